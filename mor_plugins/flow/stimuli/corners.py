@@ -12,6 +12,7 @@ import numpy as np
 from mor_plugins.contracts import PORT_SLACK
 from mor_plugins.flow.stimuli.given import Given
 from mor_plugins.flow.stimuli.stimulus import Resistor, Stimulus
+from mor_plugins.results.layout import quantity
 from netlist.analyses import Tran
 from netlist.deck import GROUND
 from netlist.expr import TIME, Const, Expr, call
@@ -123,13 +124,13 @@ class Tour:
                 total = total + change / 2 * (1 - call("cos", math.pi * part))
             shapes.append(Formula(total))
         tran = Tran(edge / 10, 2 * edge * (path.shape[1] - 1))
-        return self._driven(f"in {edge:.2g} s", shapes, tran)
+        return self._driven(f"with {quantity(edge, 's', 2)} edges", shapes, tran)
 
     def _driven(self, how: str, shapes: Sequence[Shape], tran: Tran) -> Stimulus:
         sources = {
             pin: Source(pin, shape=x) for pin, x in zip(self.region.pins, shapes, strict=True)
         }
-        name = f"the pins of {self.given.blocks[self.k].name} from corner to corner, {how}"
+        name = f"the pins of {self.given.blocks[self.k].name} at the ends of their ranges, {how}"
         leaks = [Resistor(pin, GROUND, _SENSITIVITY * ohms) for pin, ohms in self.ohms.items()]
         driven = self.given.driven(name, self.k, sources, tran)
         return replace(driven, resistors=leaks, is_still=True, slack=PORT_SLACK)

@@ -18,6 +18,7 @@ from mor_plugins.flow.stimuli.envelope import bench_band, up_to
 from mor_plugins.flow.stimuli.stimulus import Drive, Resistor, Stimulus
 from mor_plugins.flow.stimuli.watch import Watch, probe_of
 from mor_plugins.results import Waveforms
+from mor_plugins.results.layout import quantity
 from mor_plugins.systems.multiport import Multiport
 from netlist.analyses import Analysis, Tran
 from netlist.circuit import Circuit
@@ -101,7 +102,7 @@ class Given:
             for pin, (low, high) in ranges.items():
                 shape = waveforms.steps(low, high, edge, 8, stop, rng) if high > low else None
                 sources[pin] = Source(f"v{pin}", None if shape else low, shape=shape)
-            name = f"{block.name} over its range, {edge:.3g} s edges"
+            name = f"random steps on the pins of {block.name}, with {quantity(edge, 's')} edges"
             drawn.append(self.driven(name, k, sources, Tran(edge / 20, stop)))
         return drawn
 

@@ -27,7 +27,11 @@ _DISTURBANCE = 0.1  # of a pin's swing, by a current that is independent of the 
 _MOST_DISTURBED, _MOST_AC_RUNS = 24, 3  # More pins and sources than these add little but time.
 EDGES_IN_A_RUN = 40  # of a transient that stands for a sweep: time enough to ring
 _UNDRIVEN = 0.3  # of the largest amplitude, for a source that the sweep leaves still
-_STYLES = {"steps": "random steps", "retimed": "retimed sources", "tones": "mixed sines"}
+_STYLES = {
+    "steps": "random steps",
+    "retimed": "the bench's waveforms delayed and stretched",
+    "tones": "sums of sines",
+}
 
 
 class Variations:
@@ -67,7 +71,7 @@ class Variations:
         for node, amperes in self._amperes.items():
             shape = waveforms.tones(-amperes, amperes, edge, 3, tran.stop, rng)
             drives.append(Drive("i", node, Source(f"i(disturbance {node})", shape=shape)))
-        name, scales = f"{_STYLES[style]}, other loads", self._loads(rng)
+        name, scales = f"{_STYLES[style]}, with other loads", self._loads(rng)
         return replace(self.base, name=name, drives=drives, sources=sources, scales=scales)
 
     def at_rest(self, margin: float, rng: np.random.Generator) -> Stimulus:
@@ -75,7 +79,9 @@ class Variations:
         path = self.transient("steps", margin, rng)
         assert isinstance(path.analysis, Tran)
         times = tuple(np.linspace(0, path.analysis.stop, STATIC_POINTS))
-        return replace(path, name="random DC levels", times=times, slack=UNASKED_SLACK)
+        return replace(
+            path, name="operating points at random source levels", times=times, slack=UNASKED_SLACK
+        )
 
     def rebiased(
         self, margin: float, rng: np.random.Generator, supplies: float | None = None
@@ -107,7 +113,7 @@ class Variations:
             shape = waveforms.steps(bias - size, bias + size, edge, 2, tran.stop, rng)
             sources[each.name] = Source(each.name, shape=shape)
         stimulus = replace(
-            self.base, name="random steps at the edge of the band", watch=self._phasors
+            self.base, name="random steps with the fastest edges", watch=self._phasors
         )
         return replace(stimulus, analysis=tran, sources=sources, slack=UNASKED_SLACK)
 
@@ -121,7 +127,7 @@ class Variations:
             sources = {
                 x.name: replace(x.source, ac=float(x.name == driven)) for x in self.outside.sources
             }
-            name, sweep = f"small signal from {driven}", Ac(tuple(frequencies))
+            name, sweep = f"an AC sweep from {driven}", Ac(tuple(frequencies))
             drawn.append(
                 replace(self.base, name=name, analysis=sweep, sources=sources, slack=UNASKED_SLACK)
             )
@@ -130,7 +136,7 @@ class Variations:
     def zoomed(self, frequencies: np.ndarray) -> list[Stimulus]:
         """Narrow sweeps across sharp resonances, which a wide one would judge by a distant peak."""
         drawn = self.small_signals(frequencies)
-        name = "a narrow sweep across a resonance"
+        name = "a narrow AC sweep across a resonance"
         return [replace(each, name=name, watch=self._phasors, is_zoomed=True) for each in drawn]
 
     @property
