@@ -43,7 +43,19 @@ def read(
     dialect: str | None = None,
     max_elements: int | None = None,
 ) -> Any:
-    """A deck, a `System` or parasitics. The suffix picks the format, and SPICE is the default."""
+    """Read a netlist, a matrix file or extracted parasitics.
+
+    source        A path, or another library's model, such as a PySpice circuit. What has been read
+                  already comes back as it is.
+    format        The reader's name, as `mor plugins` lists it. By default the suffix picks it, and
+                  an unknown suffix means SPICE.
+    dialect       The simulator for which a netlist was typed: "ngspice", "ngspice39", "ltspice",
+                  "pspice", "hspice" or "xyce". By default it is detected.
+    max_elements  The most elements that the flat circuit may have, if not 10,000,000.
+
+    Returns a `Deck`, a `System` or parasitics, each of which can be the `source` of `reduce`. A
+    file that cannot be read is an `InputError` with its name, the line and the cause.
+    """
     if not isinstance(source, str | os.PathLike):
         return source if isinstance(source, Deck | System) else registry.adopt(source)
     path = Path(source)
@@ -79,13 +91,35 @@ def reduce(
     judge: str = "waveform",
     **more_options: Any,
 ) -> Reduction:
-    """A smaller model of `source`, with its measured error.
+    """Make a smaller model of a circuit or a system, and measure its error.
 
-    `tol` defaults to 1e-3, unless `order` or an option sets the size. `ranges` maps a pin to its
-    lowest and highest voltage, and `fmax` is in hertz. Further keywords are the method's options;
-    `options` takes those whose names clash with these. A result that misses `tol` is returned with
-    a warning and with `met` false, and `write` refuses it. With `judge="meas"`, `tol` bounds
-    the results of the bench's measurements and not its waveforms.
+    A number may also be text with a SPICE suffix, as in `fmax="5G"`.
+
+    source        A path, what `read` returned, or another library's model.
+    method        The method's name, as `mor plugins` lists it.
+    order         The number of states to keep in each block, pins aside.
+    tol           The largest deviation of a signal, as a share of its swing. It is 1e-3 by default,
+                  unless `order` or an option sets the size.
+    fmax          The highest frequency that matters, in hertz.
+    ranges        The lowest and the highest voltage of pins, as in `{"in": (0, 1.8)}`.
+    bench         A deck that exercises `source`, and so gives the amplitudes, band and loads.
+    subckt        The name of the only definition to reduce.
+    keep          Nodes that must survive, such as "out" or "x1.n5".
+    simulator     The simulator that runs the bench. A bench with transistors goes to ngspice unless
+                  another outside simulator is named.
+    timeout       The limit on one simulation, in seconds. By default a bench with transistors is
+                  examined as far as 40 s allow.
+    seed          Seeds the random stimuli of the training and the exam.
+    jobs          The number of worker processes. By default the work is done in this one.
+    scheduler     The address of a Dask scheduler, to use in place of `jobs`.
+    options       The method's options by name, for those that clash with these keywords.
+    osdi          Compiled device libraries for ngspice to load.
+    judge         "waveform" if `tol` bounds every point, or "meas" if it bounds the results of the
+                  bench's measurements.
+    more_options  The method's options, as in `q1=6`.
+
+    Returns a `Reduction`. One that misses `tol` comes with a warning and with `met` false, and
+    `write` refuses it.
     """
     from mor_plugins.flow.tasks import executor
 
@@ -107,10 +141,15 @@ def reduce(
 def simulate(
     source: Any, *, simulator: str | None = None, timeout: Number | None = None, osdi: Files = ()
 ) -> list[Waveforms]:
-    """One `Waveforms` for each analysis of a deck, or of what a `Reduction` would write.
+    """Run the analyses of a deck.
 
-    With no `simulator` it is the built-in one, or ngspice for a deck that that cannot run. `osdi`
-    names compiled device libraries. The runs of `.step` follow each other in each result.
+    source     A deck or its path, or a `Reduction`, which stands for the deck that it would write.
+    simulator  The simulator's name. By default it is the built-in one, or ngspice for a deck that
+               the built-in one cannot run.
+    timeout    The limit on one simulation, in seconds.
+    osdi       Compiled device libraries for ngspice to load.
+
+    Returns one `Waveforms` for each analysis. The runs of `.step` follow each other in it.
     """
     from mor_plugins.simulation.repeated import run_steps
     from netlist.spice.control import saved_probes
@@ -146,9 +185,22 @@ def verify(
     osdi: Files = (),
     judge: str = "waveform",
 ) -> Verification:
-    """Run the original and the reduced deck, and compare their probes and their run times.
+    """Run an original and its model, and compare their results and their run times.
 
-    Two libraries are run in `bench`. Two systems are compared by their responses up to `fmax`.
+    Two decks run the analyses of the first. Two systems are compared by their responses, and two
+    files of parasitics net by net.
+
+    full       The original: a path, or what `read` returned.
+    reduced    The model: the same, or a `Reduction`.
+    tol        The largest deviation of a signal, as a share of its swing. The default is 1e-3.
+    simulator  The simulator's name, with the same default as in `simulate`.
+    timeout    The limit on one simulation, in seconds.
+    bench      The deck in which to run two libraries.
+    fmax       The highest frequency at which systems or parasitics are compared, in hertz.
+    osdi       Compiled device libraries for ngspice to load.
+    judge      "waveform" or "meas", as in `reduce`.
+
+    Returns a `Verification`. A miss raises no error, but makes its `met` false.
     """
     from mor_plugins.flow.verify import verify_sources
 
@@ -176,9 +228,15 @@ def compare(
     osdi: Files = (),
     **settings: Any,
 ) -> Comparison:
-    """Reduce `source` with each of `methods`, or with all there are.
+    """Reduce one input with several methods, and put their results side by side.
 
-    It takes the keywords of `reduce`, but no method's options.
+    source                        A path, what `read` returned, or another library's model.
+    methods                       The methods' names. By default every method is tried.
+    bench, jobs, scheduler, osdi  As in `reduce`.
+    settings                      Further keywords of `reduce`, such as `tol` or `order`, but no
+                                  method's options.
+
+    Returns a `Comparison` with a row for each method. One that fails has the reason in its row.
     """
     from mor_plugins.flow.compare import compare as compare_methods
     from mor_plugins.flow.tasks import executor
@@ -201,10 +259,16 @@ def compare(
 
 
 def write(result: Any, path: Path | str, *, format: str | None = None, force: bool = False) -> Path:
-    """Write a reduction, a system or `Waveforms` (as CSV), whole or not at all.
+    """Write a result to a file, whole or not at all, and never over one of its inputs.
 
-    The suffix picks the format, and `.html` gives the report on any result of `reduce`, `verify`
-    or `compare`. A model that misses its tolerance is a `ToleranceError` without `force`.
+    result  A `Reduction`, a `System`, a `Multiport`, or `Waveforms`. A `Verification` or a
+            `Comparison` can be written only as a report.
+    path    The file. Its suffix picks the format: ".html" gives the report, and an unknown suffix
+            means SPICE, or CSV for `Waveforms`.
+    format  The format's name, as `mor plugins` lists it, to override the suffix.
+    force   Write a model that misses its tolerance, which is otherwise a `ToleranceError`.
+
+    Returns the path that was written.
     """
     path = Path(path)
     if isinstance(result, Waveforms):
@@ -232,9 +296,13 @@ def write(result: Any, path: Path | str, *, format: str | None = None, force: bo
 
 
 def convert(result: Any, to: str, *, force: bool = False) -> Any:
-    """A reduction or a system as an object of another library, such as "pyspice".
+    """Hand a model to another library.
 
-    A model that misses its tolerance is a `ToleranceError` without `force`.
+    result  A `Reduction` or a `System`.
+    to      "scipy", "control", "pymor", "pyspice", "pyspice-circuit", or a plugin's target.
+    force   Convert a model that misses its tolerance, which is otherwise a `ToleranceError`.
+
+    Returns that library's object.
     """
     if isinstance(result, Reduction) and not result.met and not force:
         raise ToleranceError(f"the error {result.error:.2e} exceeds the tolerance {result.tol:g}")
@@ -242,9 +310,12 @@ def convert(result: Any, to: str, *, force: bool = False) -> Any:
 
 
 def cost(model: Multiport | System) -> float:
-    """The estimated seconds that ngspice spends on `model`, as it is exported, in each time step.
+    """Estimate how fast a model simulates, in the form in which it would be exported.
 
-    It is meant for comparing models: the figures behind it were measured on one machine.
+    model  A `Multiport` or a `System`.
+
+    Returns the seconds that ngspice would spend on it in each time step. Use that only to compare
+    models, since the figures behind it were measured on one machine.
     """
     from mor_plugins.synthesis.cost import cost as seconds
     from mor_plugins.synthesis.realize import realized

@@ -84,13 +84,22 @@ class Goal:
         return self.training is not _no_stimuli
 
     def exceeds_budget(self, model: Any) -> bool:
-        """Whether `model` costs too much to win, so that it need not be measured."""
+        """Tell whether a candidate costs too much to win, so that it need not be measured.
+
+        model  The candidate.
+
+        Returns True if its `cost` reaches the `budget`.
+        """
         return self.budget < math.inf and self.cost(model) >= self.budget
 
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """A reducer's model, with sentences for the summary and figures for `--json` and the report.
+    """A reducer's model, with what the reducer has to say about it.
+
+    model  The model.
+    notes  Sentences for the summary.
+    facts  Figures by name, for `--json` and the report.
 
     The report plots the fact "singular_values". "estimate" is the method's own idea of its error,
     from which a tighter tolerance starts. "congruence" says that the model is a Galerkin
@@ -104,27 +113,31 @@ class Reduced:
 
 @dataclass(frozen=True)
 class Reducer:
-    """A method: `run(system, goal, **options)` returns a model, or a `Reduced` around one.
+    """A reduction method.
 
-    `takes` is the type of `system`, or a tuple of types in order of preference. A `System` has
-    its equilibrium at x = 0, u = 0, and the model may be any `System` with the same inputs and
-    outputs. A `Multiport` is the block itself, and the model is a `Multiport` with the same pins,
-    sources and taps.
-
-    The options are the keyword-only parameters of `run`, typed by their annotations, and its
-    docstring's first line is the summary. Given only a tolerance, the framework calls `run` with
-    several orders, unless it `picks_order` from `goal.tol`. The options named in `sizes` set the
-    order too. A method that does not apply raises `UnsupportedError` with the reason.
-
+    name          What `--method` calls it.
+    takes         The type of the system that `run` is given, or a tuple of types in order of
+                  preference.
+    run           `run(system, goal, **options)` returns a model, or a `Reduced` around one. Its
+                  keyword-only parameters are the options, typed by their annotations, and its
+                  docstring's first line is the summary. If the method does not apply, it raises
+                  `UnsupportedError` with the reason.
+    picks_order   Whether it finds the order from `goal.tol`. If not, and only a tolerance is given,
+                  the framework calls `run` with several orders.
+    sizes         The names of the options that set the order.
     auto          Enters the method in the contest that `--method auto` holds.
     auto_options  The options with which it enters, tried in turn until one set gives a model.
     priority      `priority(system, goal)` places it in that contest: the highest runs first, and
                   its cost is then the `budget` of the others. It is 0 by default. Below 0 the
                   method runs only while there is no model, and with None it stays out.
-    plain_rc      Given resistors and capacitors, it writes nothing else. So it can reduce SPEF
-                  and DSPF, and may cost a little more than a rival and still win.
-    chooses       It picks among models, as `auto` does. A block for which it has none is left as
-                  it was, where that is an error for any other method.
+    plain_rc      Given resistors and capacitors, it writes nothing else. So it can reduce SPEF and
+                  DSPF, and may cost a little more than a rival and still win.
+    chooses       It picks among models, as `auto` does. A block for which it has none is left as it
+                  was, where that is an error for any other method.
+
+    A `System` has its equilibrium at x = 0, u = 0, and its model may be any `System` with the same
+    inputs and outputs. A `Multiport` is the block itself, and its model is a `Multiport` with the
+    same pins, sources and taps.
     """
 
     name: str
@@ -146,12 +159,14 @@ class Reducer:
 
 @dataclass(frozen=True)
 class Simulator:
-    """`run(deck, timeout)` gives one `Waveforms` for each of `deck.analyses`, in order.
+    """A circuit simulator.
 
-    Each has a column per probe, or per node voltage if the deck names none. `timeout` is in
-    seconds, or None. A failure is a `SimulationError`, and leaves no process behind.
-    `require()` raises `MissingSimulatorError` if it is not installed: a command that names the
-    simulator calls that before any work.
+    name     What `--simulator` calls it.
+    run      `run(deck, timeout)` gives one `Waveforms` for each of `deck.analyses`, in order. Each
+             has a column per probe, or per node voltage if the deck names none. `timeout` is in
+             seconds, or None. A failure is a `SimulationError`, and leaves no process behind.
+    require  `require()` raises `MissingSimulatorError` if it is not installed. A command that names
+             the simulator calls that before any work.
     """
 
     name: str
@@ -161,7 +176,13 @@ class Simulator:
 
 @dataclass(frozen=True)
 class Reader:
-    """`read(path, **settings)` gives a deck, a `System` or parasitics. It may ignore settings."""
+    """An input format.
+
+    name      What the `format` of `read` calls it.
+    suffixes  The endings of its files, each with its dot.
+    read      `read(path, **settings)` gives a deck, a `System` or parasitics. The settings are
+              `dialect` and `max_elements`, and it may ignore them.
+    """
 
     name: str
     suffixes: tuple[str, ...]
@@ -170,10 +191,13 @@ class Reader:
 
 @dataclass(frozen=True)
 class Exporter:
-    """`write(reduction, path)` writes one file.
+    """An output format.
 
-    `path` is a scratch name with the right suffix in the output's folder: the framework renames it
-    once it is whole. A result that the format cannot hold is an `UnsupportedError`.
+    name      What `--format` calls it.
+    suffixes  The endings of its files, each with its dot.
+    write     `write(reduction, path)` writes one file. `path` is a scratch name with the right
+              suffix in the output's folder, which the framework renames once the file is whole. A
+              result that the format cannot hold is an `UnsupportedError`.
     """
 
     name: str

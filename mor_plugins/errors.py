@@ -52,7 +52,10 @@ class PluginError(MorError):
 
 
 class BreakdownError(PluginError, UnsupportedError):
-    """A method's arithmetic failed, as it may at one order and not at the next."""
+    """A method's arithmetic failed, as it may at one order and not at the next.
+
+    cause, where  As in `InputError`.
+    """
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

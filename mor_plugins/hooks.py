@@ -23,48 +23,80 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 @hookspec
 def mor_reducers() -> Iterable[Reducer]:
-    """The reduction methods that this plugin offers to `--method`."""
+    """Offer reduction methods to `--method`.
+
+    Returns this plugin's `Reducer`s.
+    """
     return ()
 
 
 @hookspec
 def mor_simulators() -> Iterable[Simulator]:
-    """The simulators that this plugin offers to `--simulator`."""
+    """Offer simulators to `--simulator`.
+
+    Returns this plugin's `Simulator`s.
+    """
     return ()
 
 
 @hookspec
 def mor_readers() -> Iterable[Reader]:
-    """The input formats that this plugin reads."""
+    """Offer input formats.
+
+    Returns this plugin's `Reader`s.
+    """
     return ()
 
 
 @hookspec
 def mor_exporters() -> Iterable[Exporter]:
-    """The output formats that this plugin writes."""
+    """Offer output formats.
+
+    Returns this plugin's `Exporter`s.
+    """
     return ()
 
 
 @hookspec
 def mor_modules() -> Iterable[str]:
-    """Names of further modules to load as plugins. One that fails does not stop the others."""
+    """Name further modules to load as plugins. One that fails does not stop the others.
+
+    Returns their names, as `import` takes them.
+    """
     return ()
 
 
 @hookspec(firstresult=True)
 def mor_render(model: Multiport, prefix: str, dialect: str) -> list[str] | None:
-    """`model` as flat SPICE lines for a deck in `dialect`. Their new names hold `prefix`."""
+    """Write a model as flat SPICE elements, for the export and the exam.
+
+    model    The model, whose pins and taps are the nodes to connect to.
+    prefix   Text that every new node and element must have in its name, to keep it unique.
+    dialect  The deck's dialect, such as "ngspice" or "hspice".
+
+    Returns the lines, or None to leave the model to another plugin.
+    """
     return None
 
 
 @hookspec(firstresult=True)
 def mor_adopt(source: object) -> object | None:
-    """Another library's object as a deck or a `System`, or None if this plugin does not know it."""
+    """Let another library's object into `read`, `reduce` and the other functions.
+
+    source  What the user passed in place of a path.
+
+    Returns it as a `Deck` or a `System`, or None if this plugin does not know its type.
+    """
     return None
 
 
 @hookspec(firstresult=True)
 def mor_convert(result: object, target: str) -> object | None:
-    """A reduction or a `System` as an object of the library `target`, or None if that is not this
-    plugin's."""
+    """Serve `convert`.
+
+    result  A `Reduction` or a `System`.
+    target  The name that the user asked for, in lower case.
+
+    Returns the other library's object, or None if `target` is not this plugin's.
+    """
     return None

@@ -220,8 +220,8 @@ def _registry() -> _Registry:
 def register(plugin: object) -> None:
     """Add a plugin without packaging it.
 
-    `plugin` is a module or an object with hooks, the path of a Python file, or one `Reducer`,
-    `Simulator`, `Reader` or `Exporter`. One that breaks its contract is a `PluginError`.
+    plugin  A module or an object with hooks, the path of a Python file, or one `Reducer`,
+            `Simulator`, `Reader` or `Exporter`. One that breaks its contract is a `PluginError`.
 
     Registering it again replaces it: an edited file, a reloaded module, a redefined class, or a
     `Reducer` or the like of the same name. The names of other plugins stay taken.

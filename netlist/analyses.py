@@ -90,7 +90,6 @@ class Probe:
     analysis  The kind of analysis that it belongs to, or None for all.
     part      In `.ac`, "" for the complex value, or one of "m", "p", "db", "r" and "i".
     degrees   Whether a phase is in degrees, not in radians.
-    signals   The signals that `expr` reads.
     """
 
     name: str
@@ -101,6 +100,7 @@ class Probe:
 
     @property
     def signals(self) -> list[str]:
+        """The signals that `expr` reads: `v(a)` and `v(b)` for the probe `vdb(a,b)`."""
         return probe_signals([self])
 
 

@@ -239,6 +239,7 @@ class Deck:
 
     @property
     def is_library(self) -> bool:
+        """Whether it has only definitions, and no element at the top level."""
         return not any(card.is_element for card in self.top.cards)
 
     @property
@@ -252,19 +253,28 @@ class Deck:
         return list(self.top.walk())[1:]
 
     def probes_of(self, analysis: Analysis) -> list[Probe]:
-        """The probes that belong to one analysis."""
+        """Find the probes that belong to an analysis.
+
+        analysis  One of `analyses`.
+
+        Returns those of `probes` that are for its kind or for every kind.
+        """
         return [probe for probe in self.probes if probe.analysis in (None, analysis.kind)]
 
     def text(self) -> str:
-        """The netlist to simulate, with includes in place and nothing in it that can execute.
+        """Write the netlist to simulate, with includes in place and nothing that can execute.
 
-        It has a title, the circuit's cards as typed, a `.save` card for each signal that `probes`
+        Returns a title, the circuit's cards as typed, a `.save` card for each signal that `probes`
         read, the cards of `analyses`, and `.end`. A sweep over an uneven list of points takes one
         card for each point. A card that could run a program is an `UnsupportedError`.
         """
         return deck_text(self)
 
     def note(self, text: str) -> None:
+        """Add to `notes`, which has each sentence once and stops at a hundred.
+
+        text  The sentence.
+        """
         if len(self.notes) >= _MAX_NOTES:
             text = "further notes are left out"
         if text not in self.notes:

@@ -78,17 +78,36 @@ class Devices:
         return int(self.feeds.shape[1])
 
     def arguments(self, x: np.ndarray) -> list[np.ndarray]:
-        """Each argument of each device, for a state or for states as columns."""
+        """Evaluate what the devices read, such as the voltages across diodes.
+
+        x  A state, or several as columns.
+
+        Returns an array for each argument of the law, with a row for each device.
+        """
         return [((R @ x).T + bias).T for R, bias in zip(self.reads, self.bias, strict=True)]
 
     def evaluate(self, expr: Expr, x: np.ndarray, time: Any = 0.0) -> np.ndarray:
-        """`expr`, such as the law's current, with a row per device and a column per column of x."""
+        """Evaluate an expression of the law for every device.
+
+        expr  The expression, such as `law.current`.
+        x     A state, or several as columns.
+        time  The time in seconds, or one for each column.
+
+        Returns a row for each device, and a column for each column of x.
+        """
         values = {argument(k).name: w.T for k, w in enumerate(self.arguments(x))}
         result = evaluate(expr, {**self.params, **values, "time": np.asarray(time)[..., None]})
         return np.broadcast_to(result, (*x.shape[1:], len(self))).T
 
     def jacobian(self, expr: Expr, x: np.ndarray, time: float = 0.0) -> Matrix:
-        """The sparse derivative of `feeds @ expr` with respect to the state."""
+        """Differentiate `feeds @ expr` with respect to the state.
+
+        expr  The expression, such as `law.current`.
+        x     The state at which to do so.
+        time  The time in seconds.
+
+        Returns a sparse matrix with a row for each equation and a column for each state.
+        """
         total = sp.csr_array((self.feeds.shape[0], len(x)))
         for k, R in enumerate(self.reads):
             slope = derivative(expr, argument(k).name)
@@ -98,7 +117,13 @@ class Devices:
         return total
 
     def select(self, chosen: np.ndarray, weights: np.ndarray | None = None) -> Devices:
-        """The devices at these indices, each optionally counted `weights` times."""
+        """Pick some of the devices.
+
+        chosen   Their indices.
+        weights  How many times each of them counts. The default is once.
+
+        Returns those devices.
+        """
         feeds = self.feeds[:, chosen]
         return Devices(
             self.law,
@@ -111,5 +136,11 @@ class Devices:
         )
 
     def project(self, V: Matrix, W: Matrix) -> Devices:
-        """The same devices for x = V z, in equations tested with W."""
+        """Connect the devices to a projected system.
+
+        V  The basis of the states, x = V z.
+        W  The test basis: the equations are multiplied by W^T.
+
+        Returns the same devices, reading z and feeding the new equations.
+        """
         return replace(self, reads=tuple(R @ V for R in self.reads), feeds=W.T @ self.feeds)

@@ -21,7 +21,11 @@ class MorError(Exception):
 
 
 class InputError(MorError, ValueError):
-    """A file or an argument is wrong."""
+    """A file or an argument is wrong.
+
+    cause  What is wrong, in words.
+    where  The `file` and the `line` at fault, or None.
+    """
 
     def __init__(self, cause: str, where: Location | None = None) -> None:
         super().__init__(cause, where)
@@ -33,7 +37,10 @@ class InputError(MorError, ValueError):
 
 
 class UnsupportedError(InputError):
-    """The input is legal, but this reader, method or simulator cannot handle it."""
+    """The input is legal, but this reader, method or simulator cannot handle it.
+
+    cause, where  As in `InputError`.
+    """
 
 
 def listed(names: Iterable[str]) -> str:

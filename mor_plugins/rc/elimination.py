@@ -28,7 +28,12 @@ HEAVY_SHARE = 0.25
 
 
 class Shares(NamedTuple):
-    """Item `items[k]` puts `fractions[k]` of itself on `nodes[k]`. `items` ascends."""
+    """How items, such as the ends of coupling capacitors, are dealt out among nodes.
+
+    items      The item of each piece, in ascending order.
+    nodes      The node on which each piece lands.
+    fractions  The share of its item that each piece is.
+    """
 
     items: np.ndarray
     nodes: np.ndarray

@@ -50,23 +50,39 @@ class Wiring:
 
     @property
     def order(self) -> int:
+        """The number of inner nodes."""
         return int(self.inner.sum())
 
     @property
     def corners(self) -> int:
+        """The number of process corners."""
         return int(self.grounded.shape[1])
 
     def coupled(self, corner: int) -> np.ndarray:
+        """Add up the coupling capacitors at each node.
+
+        corner  The index of a process corner.
+
+        Returns each node's coupling capacitance, in farads.
+        """
         return np.bincount(self.ends, self.end_values[:, corner], len(self.terminals)).astype(float)
 
     def network(self, corner: int) -> RcNetwork:
-        """One corner, with the other nets at rest."""
+        """Take one corner with the other nets at rest, so that couplings go to ground.
+
+        corner  The index of a process corner.
+
+        Returns its resistors and capacitors.
+        """
         farads = self.grounded[:, corner] + self.coupled(corner)
         resistors = self.resistors._replace(values=self.resistors.values[:, corner])
         return RcNetwork(self.terminals, resistors, _to_ground(farads))
 
     def slowest(self) -> RcNetwork:
-        """The largest value of each element. No capacitor here cancels another."""
+        """Take the largest resistance and capacitance that each element has in any corner.
+
+        Returns that network, in which no capacitor cancels another.
+        """
         n = len(self.terminals)
         farads = np.abs(self.grounded).max(axis=1)
         farads += np.bincount(self.ends, np.abs(self.end_values).max(axis=1), n)
@@ -74,7 +90,12 @@ class Wiring:
         return RcNetwork(self.terminals, resistors, _to_ground(farads))
 
     def part(self, nodes: np.ndarray) -> Wiring:
-        """Whole nets on these nodes, renumbered. The first of them must be ground."""
+        """Cut out whole nets.
+
+        nodes  All the nodes of those nets, after ground.
+
+        Returns those nets, with the nodes numbered in the order given.
+        """
         index = np.full(len(self.terminals), -1)
         index[nodes] = np.arange(len(nodes))
         resistors, inside = self.resistors.renumbered(index), index[self.ends] >= 0
@@ -83,6 +104,12 @@ class Wiring:
         return Wiring(self.terminals[nodes], resistors, self.grounded[nodes], *ends)
 
     def with_ends(self, shares: Shares) -> Wiring:
+        """Move the ends of the coupling capacitors.
+
+        shares  Where each end goes.
+
+        Returns the same nets, with an end for each piece of `shares`.
+        """
         values = self.end_values[shares.items] * shares.fractions[:, None]
         kinds = self.end_kinds[shares.items]
         return replace(self, ends=shares.nodes, end_values=values, end_kinds=kinds)
@@ -103,13 +130,19 @@ class Rewired:
 
     @classmethod
     def of(cls, wiring: Wiring) -> Rewired:
-        """The nets as they are."""
+        """Leave nets as they are.
+
+        wiring  The nets.
+
+        Returns them as a result with no error, in which no end has moved.
+        """
         count = len(wiring.ends)
         whole = Shares(np.arange(count), wiring.ends, np.ones(count))
         return cls(wiring, whole, np.zeros(len(wiring.terminals)))
 
     @property
     def order(self) -> int:
+        """The number of inner nodes that are left."""
         return self.wiring.order
 
 

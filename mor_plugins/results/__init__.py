@@ -23,11 +23,19 @@ class Presentable:
     _record: ClassVar[Callable[[Any], dict[str, Any]]]
 
     def summary(self, rows: int = summaries.ROWS) -> Summary:
-        """Long tables are cut to the `rows` that matter most."""
+        """What the command line prints for this result.
+
+        rows  The most rows of a table. A longer one is cut to those that matter most.
+
+        Returns an object whose `text()` and `html()` give the summary in either form.
+        """
         return self._summary(rows)
 
     def as_dict(self) -> dict[str, Any]:
-        """What `--json` prints. An infinite or undefined number is None."""
+        """What `--json` prints for this result.
+
+        Returns a dictionary of plain values, in which an infinite or undefined number is None.
+        """
         return dict(records.plain(self._record()))
 
     def __repr__(self) -> str:
@@ -39,11 +47,15 @@ class Presentable:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Waveforms(Presentable):
-    """One analysis: `kind` is "op", "dc", "ac" or "tran".
+    """The result of one analysis. Index it by a name, as in `waves["v(out)"]` or `waves["time"]`.
 
-    `sweep` names the values in `axis`: "time", "frequency", the swept source, or None for "op".
-    `seconds` is the simulator's own CPU time, where translating the deck for it is work besides.
-    With `.step` the runs follow each other, and `steps` has each stepped name's value in each row.
+    kind     "op", "dc", "ac" or "tran".
+    sweep    The name of the axis: "time", "frequency", the swept source, or None for "op".
+    axis     The swept value in each row.
+    columns  Each probe's values, by its name in lower case. A phasor is complex.
+    seconds  The simulator's own CPU time, where translating the deck for it is work besides.
+    steps    With `.step` the runs follow each other, and this has each stepped name's value in each
+             row.
     """
 
     kind: str
@@ -92,10 +104,12 @@ class Overlay:
 
     @property
     def counted(self) -> float:
+        """`error` divided by `slack`."""
         return self.error / self.slack
 
     @property
     def error(self) -> float:
+        """The largest of `errors`."""
         return max(self.errors.values(), default=0.0)
 
 
@@ -154,10 +168,17 @@ class BlockResult:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reduction(Presentable):
-    """The outcome of `reduce`. `tol` is None when only a size was asked for.
+    """The outcome of `reduce`. Print it for the summary.
 
-    `source` is what was read. For a deck, `split.blocks` lines up with `blocks`. For SPEF and
-    DSPF, `parasitics` holds the reduced nets.
+    source      What was read.
+    blocks      A `BlockResult` for each block.
+    error       The error that the exam measured, as `tol` means it.
+    tol         The tolerance, or None if only a size was asked for.
+    seconds     The time that the reduction took.
+    overlays    The original and the model under each stimulus of the exam.
+    notes       Sentences for the summary.
+    split       For a deck, how it was cut up. `split.blocks` lines up with `blocks`.
+    parasitics  For SPEF and DSPF, the reduced nets.
     """
 
     source: Any
@@ -174,6 +195,7 @@ class Reduction(Presentable):
 
     @property
     def replaced(self) -> list[BlockResult]:
+        """The blocks that have a model, and were not left as they were."""
         return [block for block in self.blocks if not block.reason]
 
     @property
@@ -183,24 +205,38 @@ class Reduction(Presentable):
 
     @property
     def judge(self) -> str:
+        """ "meas" if `error` is that of the bench's measurements, or else "waveform"."""
         return next((block.judge for block in self.replaced), "waveform")
 
     @property
     def method(self) -> str:
+        """The methods that made the models, joined by "+", or "none"."""
         return "+".join(dict.fromkeys(block.method for block in self.replaced)) or "none"
 
     @property
     def order(self) -> int:
+        """The states of all blocks together, pins aside. A block that stayed counts in full."""
         return sum(block.states if block.reason else block.order for block in self.blocks)
 
     @property
     def met(self) -> bool:
+        """Whether the error is within the tolerance, or there is no tolerance."""
         return self.tol is None or self.error <= self.tol
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification(Presentable):
-    """The outcome of `verify`: one overlay for each analysis."""
+    """The outcome of `verify`. Print it for the summary.
+
+    overlays         The original and the model in each analysis.
+    tol              The tolerance.
+    simulator        The name of the simulator that ran both.
+    full_seconds     The CPU time of the original's run.
+    reduced_seconds  The CPU time of the model's run.
+    warnings         Sentences for the user, such as where the bench leaves a model's limits.
+    unexamined       What the deck asks for, but was not compared.
+    judge            "meas" if `error` is that of the bench's measurements, or else "waveform".
+    """
 
     overlays: Sequence[Overlay]
     tol: float
@@ -215,14 +251,17 @@ class Verification(Presentable):
 
     @property
     def error(self) -> float:
+        """The largest error in any analysis."""
         return max((overlay.error for overlay in self.overlays), default=0.0)
 
     @property
     def speedup(self) -> float:
+        """The original's run time divided by the model's."""
         return self.full_seconds / self.reduced_seconds
 
     @property
     def met(self) -> bool:
+        """Whether the error is within the tolerance."""
         return self.error <= self.tol
 
 

@@ -24,12 +24,17 @@ def waveforms(
     seconds: float | None = None,
     simulator: str = "the simulator",
 ) -> Waveforms:
-    """The result of one of the deck's analyses, from a simulator's raw vectors.
+    """Turn a simulator's raw vectors into the result of one analysis.
 
-    `vectors` begins with the axis, except in `.op`. The others are named as `Probe.signals` are,
-    or as `deck.text()` saves them. The result has a column for each probe, or for each node voltage
-    if the deck has none. `seconds` is the simulator's own run time, and `simulator` its name in
-    messages. A sweep that ends early is a `StalledError`.
+    deck       The deck that was run.
+    analysis   The one of `deck.analyses` that gave the vectors.
+    vectors    Arrays by name, beginning with the axis except in `.op`. The others are named as
+               `Probe.signals` are, or as `deck.text()` saves them.
+    seconds    The simulator's own run time.
+    simulator  Its name in messages.
+
+    Returns `Waveforms` with a column for each probe, or for each node voltage if the deck has no
+    probe. A sweep that ends early is a `StalledError`.
     """
     named = {name.lower(): np.asarray(vector) for name, vector in vectors.items()}
     axis = np.zeros(1) if isinstance(analysis, Op) else named.pop(next(iter(named))).real

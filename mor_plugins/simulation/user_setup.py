@@ -43,7 +43,12 @@ def using_setup(osdi: Files | None, *decks: object) -> Iterator[None]:
 
 
 def osdi_libraries(deck: Deck) -> list[Path]:
-    """The OSDI libraries that `--osdi` or `osdi=` names for this deck, for a simulator to load."""
+    """Find the compiled device libraries that a simulator must load.
+
+    deck  The deck that the simulator was handed.
+
+    Returns the paths that `--osdi` or `osdi=` names for it.
+    """
     return list(dict.fromkeys(file for setup in _setups(deck) for file in setup.libraries))
 
 

@@ -32,12 +32,20 @@ class System(ABC):
 
     @abstractmethod
     def lower(self) -> NonlinearSystem:
-        """The same system in the one form that simulators and exporters know."""
+        """Put the system in the one form that simulators and exporters know.
+
+        Returns a `NonlinearSystem` with the same inputs, outputs and behaviour.
+        """
 
     @classmethod
     @abstractmethod
     def convert(cls, system: System) -> Self:
-        """`system`, whose equilibrium is x = 0, u = 0, as this type, or `UnsupportedError`."""
+        """Convert a system to this type, or raise `UnsupportedError` if it has no such form.
+
+        system  Any system whose equilibrium is x = 0, u = 0.
+
+        Returns a system of this type. `approximation` says what it has lost.
+        """
 
     def __repr__(self) -> str:
         sizes = f"order={self.order}, inputs={self.inputs}, outputs={self.outputs}"

@@ -31,10 +31,13 @@ log = logging.getLogger(__name__)
 class BilinearSystem(System):
     """E x' = A x + sum of N[i] x u_i + B u, y = C x + D u + D_2 (u ⊗ u) + ... E may be singular.
 
-    N is one matrix for each input, or the n x n*m matrix that has them side by side. `series`
-    holds D_2, D_3, ..., of shape p x m^k, and is usually empty. The defaults are those of
-    `LinearSystem`. In what `convert` makes of a nonlinear system, E, A and N[i] may be operators:
-    they offer `@` and `.T`, and `factor` solves with them.
+    A, B, C, D, E  As in `LinearSystem`, with n states, m inputs and p outputs.
+    N              One n x n matrix for each input, or the n x n*m matrix that has them side by
+                   side.
+    series         D_2, D_3, ..., of shape p x m^k. It is usually empty.
+
+    In what `convert` makes of a nonlinear system, E, A and N[i] may be operators: they offer `@`
+    and `.T`, and `factor` solves with them.
     """
 
     approximation = "Carleman bilinearization about the operating point"
@@ -78,7 +81,12 @@ class BilinearSystem(System):
         return LinearSystem(self.A, self.B, self.C, self.D, self.E)
 
     def factor(self, s: complex) -> Any:
-        """s E - A, factorized: it has the `solve` of a `Factor`."""
+        """Factorize s E - A.
+
+        s  The complex frequency, in radians per second.
+
+        Returns an object whose `solve(X)` gives (s E - A)^-1 X.
+        """
         return Factor(s * self.E - self.A)
 
     @cached_property
@@ -87,17 +95,23 @@ class BilinearSystem(System):
         return Limits(self.E, self.A)
 
     def dual(self, V: np.ndarray, rows: bool = False) -> np.ndarray:
-        """The W such that W^T x is the inner product of V with the states x.
+        """Express a basis so that it can test the states or the equations.
 
-        With `rows`, x is a residual of the equations instead. Both are V, unless the states are
-        stored in other coordinates than those in which the system is defined.
+        V     The basis, with a row for each state.
+        rows  Whether x below is a residual of the equations, and not a state.
+
+        Returns the W such that W^T x is the inner product of V with x. That is V itself, unless the
+        states are stored in other coordinates than those in which the system is defined.
         """
         return V
 
     def transfer(self, *points: complex) -> np.ndarray:
-        """The regular transfer function H_k(s_1, ..., s_k), as a p x m^k matrix.
+        """Evaluate the regular transfer function H_k(s_1, ..., s_k).
 
-        It is C (s_k E - A)^-1 N ... N (s_1 E - A)^-1 B + D_k. The input at s_1 varies fastest.
+        points  The k complex frequencies, in radians per second.
+
+        Returns C (s_k E - A)^-1 N ... N (s_1 E - A)^-1 B + D_k, as a p x m^k matrix. The input at
+        s_1 varies fastest.
         """
         X = self.factor(points[0]).solve(self.B)
         for s in points[1:]:
@@ -106,13 +120,22 @@ class BilinearSystem(System):
         return self.C @ X + (direct[len(points) - 1] if len(points) <= len(direct) else 0)
 
     def project(self, V: np.ndarray, W: np.ndarray | None = None) -> BilinearSystem:
-        """The system for x = V z, tested with W, which defaults to V."""
+        """Restrict the states to x = V z, and multiply the equations by W^T.
+
+        V, W  The basis and the test basis, as in `LinearSystem.project`.
+
+        Returns the system in z.
+        """
         W = self.dual(V, rows=True) if W is None else W
         E, A, *N = (W.T @ (M @ V) for M in (self.E, self.A, *self.N))
         return BilinearSystem(A, N, W.T @ self.B, self.C @ V, self.D, E, self.series)
 
     def lower(self) -> NonlinearSystem:
-        """The states, then algebraic ones: each input that a product reads, and the series."""
+        """Write each product of a state and an input as a device.
+
+        Returns a `NonlinearSystem` with these states and then algebraic ones: one for each input
+        that a product reads, and those of the series.
+        """
         n = self.order
         used = [i for i, Ni in enumerate(self.N) if self.series or abs(Ni).sum()]
         sums = self.outputs if self.series else 0

@@ -15,10 +15,13 @@ from mor_plugins.rc.network import RcNetwork
 
 
 class Finger(NamedTuple):
-    """One device card: `copies` devices of a `kind` in parallel, on `nodes`.
+    """One device card.
 
-    `members` are the positions of the original's fingers that it stands for, and `turned` those
-    of them whose interchangeable terminals are the other way round.
+    kind     A number that devices with the same model and parameters share.
+    nodes    The node at each of its terminals.
+    copies   How many devices in parallel it stands for, which is its `m=`.
+    members  The positions of the original's fingers that it stands for.
+    turned   Those members whose interchangeable terminals are the other way round.
     """
 
     kind: int
@@ -71,10 +74,14 @@ class Layout:
 
     @property
     def elements(self) -> int:
+        """The number of resistors, capacitors and device cards."""
         return self.network.elements + len(self.fingers)
 
     def parallel(self) -> list[list[Finger]]:
-        """The fingers by their kind and the nets that they join, each group turned one way."""
+        """Group the fingers that are of one kind and join the same nets.
+
+        Returns a list of fingers for each group, all turned the same way.
+        """
         groups: dict[tuple[int, ...], list[Finger]] = {}
         for finger in self.fingers:
             if finger.kind in self.turns:

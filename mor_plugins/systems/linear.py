@@ -15,10 +15,15 @@ from netlist.devices import Matrix
 
 
 class LinearSystem(System):
-    """E x' = A x + B u, y = C x + D u. E may be singular.
+    """E x' = A x + B u, y = C x + D u, with n states, m inputs and p outputs.
 
-    E and A are both sparse or both dense; B, C and D are dense. The defaults are C = B^T, D = 0
-    and E = I.
+    A  The n x n state matrix, sparse or dense.
+    B  The n x m input matrix, or a vector for one input.
+    C  The p x n output matrix. The default is B^T.
+    D  The p x m feedthrough. The default is zero.
+    E  The n x n matrix of the derivatives, which may be singular. The default is the identity.
+
+    E is stored sparse if A is, and B, C and D are stored dense.
     """
 
     approximation = "linearized about the operating point"
@@ -57,24 +62,46 @@ class LinearSystem(System):
 
     @property
     def is_finite(self) -> bool:
+        """Whether no matrix holds an infinity or a NaN."""
         return all(np.isfinite(abs(M).sum()) for M in (self.E, self.A, self.B, self.C, self.D))
 
     def factor(self, s: complex) -> Factor:
-        """s E - A, factorized. Its `solve(X)` gives (s E - A)^-1 X."""
+        """Factorize s E - A.
+
+        s  The complex frequency, in radians per second.
+
+        Returns an object whose `solve(X)` gives (s E - A)^-1 X.
+        """
         return Factor(s * self.E - self.A)
 
     def transfer(self, s: complex) -> np.ndarray:
-        """H(s) = C (s E - A)^-1 B + D, with s in radians per second."""
+        """Evaluate the transfer function H(s) = C (s E - A)^-1 B + D.
+
+        s  The complex frequency, in radians per second: `2j * pi * 1e3` for 1 kHz.
+
+        Returns a matrix with a row for each output and a column for each input.
+        """
         return self.C @ self.factor(s).solve(self.B) + self.D
 
     def damped(self, rate: float) -> LinearSystem:
-        """The system whose response is H(s + rate)."""
+        """Move every pole to the left.
+
+        rate  How far, in radians per second.
+
+        Returns the system whose response is H(s + rate).
+        """
         return (
             LinearSystem(self.A - rate * self.E, self.B, self.C, self.D, self.E) if rate else self
         )
 
     def project(self, V: np.ndarray, W: np.ndarray | None = None) -> LinearSystem:
-        """The system for x = V z, tested with W, which defaults to V."""
+        """Restrict the states to x = V z, and multiply the equations by W^T.
+
+        V  The basis, with a row for each old state and a column for each new one.
+        W  The test basis, of the same shape. The default is V.
+
+        Returns the system in z.
+        """
         W = V if W is None else W
         return LinearSystem(
             W.T @ (self.A @ V), W.T @ self.B, self.C @ V, self.D, W.T @ (self.E @ V)

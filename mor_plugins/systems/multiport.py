@@ -19,11 +19,14 @@ from netlist.sources import Source
 class Multiport:
     """A block as its neighbours see it: it loads them and is loaded by them.
 
-    The first states of `system` are the voltages of `pins`, and the current that enters pin k adds
-    to the right-hand side of equation k. Its inputs are the `sources` inside the block. Its outputs
-    are the voltages of `taps`: nodes that are probed, but to which nothing outside connects.
-    `signals` names the states, as `v(node)` or `i(element)`, where they are still the circuit's.
-    `is_realized` says that the states are already those in which the model is to be exported.
+    system       The equations. The first states are the voltages of `pins`, and the current that
+                 enters pin k adds to the right-hand side of equation k.
+    pins         The names of the terminals.
+    sources      The independent sources inside the block, which are the inputs of `system`.
+    taps         Nodes that are probed, but to which nothing outside connects. Their voltages are
+                 the outputs of `system`.
+    signals      The states' names, as `v(node)` or `i(element)`, while they are the circuit's.
+    is_realized  Whether the states are already those in which the model is to be exported.
     """
 
     system: NonlinearSystem
@@ -35,12 +38,21 @@ class Multiport:
 
     @classmethod
     def around(cls, system: System) -> Multiport:
-        """A system as a block with no pins: its inputs are sources, and its outputs taps."""
+        """Wrap an input-output system as a block with no pins.
+
+        system  Any `System`.
+
+        Returns a block whose sources u1, u2, ... are the inputs, and whose taps y1, y2, ... are the
+        outputs.
+        """
         sources = [Source(f"u{k + 1}", ac=1.0) for k in range(system.inputs)]
         return cls(system.lower(), (), sources, tuple(f"y{k + 1}" for k in range(system.outputs)))
 
     def as_system(self) -> System:
-        """The way back from `around`."""
+        """Undo `around`.
+
+        Returns a `LinearSystem`, or a `NonlinearSystem` if the block has devices.
+        """
         form = self.system
         if not self.is_linear:
             return form
@@ -53,6 +65,7 @@ class Multiport:
 
     @property
     def is_linear(self) -> bool:
+        """Whether the block has no nonlinear device."""
         return not self.system.devices
 
     @property
@@ -63,7 +76,13 @@ class Multiport:
         return np.array([signal.startswith("i(") for signal in self.signals], dtype=bool)
 
     def project(self, V: np.ndarray, lift: Matrix = None) -> Multiport:
-        """The congruence for interior = lift @ pins + V @ z. It keeps passivity."""
+        """Restrict the inner states to lift @ pins + V @ z by a congruence, which keeps passivity.
+
+        V     The basis, with a row for each inner state and a column for each new one.
+        lift  How the inner states follow the pins, with a column for each pin. The default is zero.
+
+        Returns the block with the same pins, and with z as its inner states.
+        """
         p = len(self.pins)
         T = np.zeros((self.system.order, p + V.shape[1]))
         T[:p, :p], T[p:, p:] = np.eye(p), V

@@ -19,6 +19,12 @@ class NonlinearSystem(System):
         d/dt (E x + sum of feeds @ charge) = A x + B u + c - sum of feeds @ current
                                          y = C x + D u + d
 
+    A, B, C  The state, input and output matrices.
+    D, E     The feedthrough, zero by default, and the matrix of the derivatives, the identity by
+             default.
+    devices  One `Devices` for each law, which has the feeds, charges and currents.
+    c, d     Constant terms, zero by default.
+
     The matrices are stored as CSR arrays, those of `devices` as they come. Devices read states
     only: a law that needs an input or makes an output gets an algebraic state for it.
     """
@@ -57,26 +63,52 @@ class NonlinearSystem(System):
 
     @property
     def device_count(self) -> int:
+        """The number of nonlinear devices, of all laws together."""
         return sum(len(group) for group in self.devices)
 
     def force(self, x: np.ndarray, u: np.ndarray, time: Any = 0.0) -> np.ndarray:
-        """The right-hand side, for a state or for states as columns."""
+        """Evaluate the right-hand side of the state equation.
+
+        x, u  A state and its inputs, or several of each as columns.
+        time  The time in seconds, or one for each column.
+
+        Returns A x + B u + c less the devices' currents, in the shape of x.
+        """
         total = ((self.A @ x + self.B @ u).T + self.c).T
         for group in self.devices:
             total = total - group.feeds @ group.evaluate(group.law.current, x, time)
         return np.asarray(total)
 
     def charge(self, x: np.ndarray, time: Any = 0.0) -> np.ndarray:
+        """Evaluate what stands under d/dt in the state equation.
+
+        x     A state, or several as columns.
+        time  The time in seconds, or one for each column.
+
+        Returns E x plus the devices' charges, in the shape of x.
+        """
         total = self.E @ x
         for group in self.devices:
             total = total + group.feeds @ group.evaluate(group.law.charge, x, time)
         return np.asarray(total)
 
     def output(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Evaluate the outputs.
+
+        x, u  A state and its inputs, or several of each as columns.
+
+        Returns C x + D u + d.
+        """
         return np.asarray(((self.C @ x + self.D @ u).T + self.d).T)
 
     def jacobians(self, x: np.ndarray, time: float = 0.0) -> tuple[Matrix, Matrix]:
-        """E and A of the system linearized at x."""
+        """Linearize the system.
+
+        x     The state about which to do so.
+        time  The time in seconds.
+
+        Returns the sparse E and A of the linearized system.
+        """
         E, A = self.E, self.A
         for group in self.devices:
             E = E + group.jacobian(group.law.charge, x, time)
@@ -84,7 +116,12 @@ class NonlinearSystem(System):
         return E, A
 
     def project(self, V: Matrix, W: Matrix = None) -> NonlinearSystem:
-        """The system for x = V z, tested with W, which defaults to V. Every device stays."""
+        """Restrict the states to x = V z, and multiply the equations by W^T.
+
+        V, W  The basis and the test basis, as in `LinearSystem.project`.
+
+        Returns the system in z, which still has every device.
+        """
         W = V if W is None else W
         return NonlinearSystem(
             W.T @ (self.A @ V),
@@ -98,7 +135,12 @@ class NonlinearSystem(System):
         )
 
     def shifted(self, x0: np.ndarray, u0: np.ndarray) -> NonlinearSystem:
-        """The same system in terms of x - x0 and u - u0."""
+        """Move the origin, as to an operating point.
+
+        x0, u0  The state and the inputs that become zero.
+
+        Returns the same system in terms of x - x0 and u - u0.
+        """
         devices = [
             replace(group, bias=np.reshape(group.arguments(x0), group.bias.shape))
             for group in self.devices

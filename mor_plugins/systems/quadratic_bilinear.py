@@ -24,8 +24,10 @@ from netlist.devices import Matrix
 class QuadraticBilinearSystem(WithLinearPart):
     """E x' = A x + H (x ⊗ x) + sum of N_k x u_k + B u + c, y = C x + D u. E may be singular.
 
-    `linear` holds E, A, B, C and D. `quadratic` holds H and the N_k together, as products of
-    linear forms of the stacked vector [x; u]. `c` is None where x = 0, u = 0 is an equilibrium.
+    linear     The `LinearSystem` of E, A, B, C and D.
+    quadratic  H and the N_k together, as products of linear forms of the stacked vector [x; u].
+               `from_matrices` builds it.
+    c          The constant term, or None where x = 0, u = 0 is an equilibrium.
     """
 
     linear: LinearSystem
@@ -36,7 +38,14 @@ class QuadraticBilinearSystem(WithLinearPart):
     def from_matrices(
         cls, linear: LinearSystem, H: Matrix = None, N: Matrix = None
     ) -> QuadraticBilinearSystem:
-        """The system with H of shape (n, n n) and N = [N_1, ..., N_m] of shape (n, n m)."""
+        """Build the system from its textbook matrices.
+
+        linear  The linear part, with n states and m inputs.
+        H       The quadratic term, of shape (n, n n). The default is zero.
+        N       [N_1, ..., N_m], of shape (n, n m). The default is zero.
+
+        Returns the system.
+        """
         n, m = linear.order, linear.inputs
         for name, M, shape in (("H", H, (n, n * n)), ("N", N, (n, n * m))):
             if M is not None and M.shape != shape:
@@ -50,14 +59,24 @@ class QuadraticBilinearSystem(WithLinearPart):
         return QuadraticBilinearSystem(linear, Products(F, (pick[used // n], pick[used % n])))
 
     def second_transfer(self, s1: complex, s2: complex) -> np.ndarray:
-        """The symmetric H_2(s1, s2): entry [:, j, k] is for input j at s1 and input k at s2."""
+        """Evaluate the symmetric second transfer function H_2(s1, s2).
+
+        s1, s2  The complex frequencies, in radians per second.
+
+        Returns an array whose entry [i, j, k] is output i for input j at s1 and input k at s2.
+        """
         linear, m = self.linear, self.inputs
         G1, G2 = (np.vstack([linear.factor(s).solve(linear.B), np.eye(m)]) for s in (s1, s2))
         pairs = self.quadratic.multilinear(np.repeat(G1, m, axis=1), np.tile(G2, m))
         return np.reshape(linear.C @ linear.factor(s1 + s2).solve(pairs), (-1, m, m))
 
     def project(self, V: np.ndarray, W: np.ndarray | None = None) -> QuadraticBilinearSystem:
-        """The system for x = V z, tested with W. Each factor is projected: V ⊗ V is not formed."""
+        """Restrict the states to x = V z, and multiply the equations by W^T.
+
+        V, W  The basis and the test basis, as in `LinearSystem.project`.
+
+        Returns the system in z. Each factor of a product is projected, so V ⊗ V is never formed.
+        """
         W = V if W is None else W
         stacked = sp.block_diag([V, sp.eye_array(self.inputs)]).toarray()
         return QuadraticBilinearSystem(
@@ -67,11 +86,18 @@ class QuadraticBilinearSystem(WithLinearPart):
         )
 
     def compressed(self) -> QuadraticBilinearSystem:
-        """A reduced model whose cost no longer grows with the original's size."""
+        """Merge the products, of which a projection leaves as many as the original had.
+
+        Returns the same model at a cost that no longer grows with the original's size.
+        """
         return QuadraticBilinearSystem(self.linear, self.quadratic.compressed(), self.c)
 
     def lower(self) -> NonlinearSystem:
-        """Each input that a product reads gets an algebraic state, after those of x."""
+        """Write each product as a device.
+
+        Returns a `NonlinearSystem` with these states, and then an algebraic one for each input that
+        a product reads.
+        """
         n, form, products = self.order, self.linear.lower(), self.quadratic
         read = np.flatnonzero(sum(abs(L[:, n:]).sum(axis=0) for L in products.reads))
         k = len(read)
@@ -90,7 +116,12 @@ class QuadraticBilinearSystem(WithLinearPart):
 
     @classmethod
     def convert(cls, system: System) -> Self:
-        """The exact lifting of `system`."""
+        """Lift a system: add states until its laws are quadratic.
+
+        system  Any system whose equilibrium is x = 0, u = 0.
+
+        Returns the lifted system, which is exact.
+        """
         if isinstance(system, cls):
             return system
         # x = 0 is an equilibrium, so c holds only what Newton's method left over.

@@ -22,9 +22,15 @@ _LARGEST_CHECKED = 2000  # rows of a matrix whose definiteness a dense factoriza
 class SecondOrderSystem(System):
     """M q'' + D q' + K q = B f(R q, u), y = C q.
 
-    The `load` f gives a force for each column of B. It is called once, with a list of symbols for
-    the rows of R q and one for the inputs, and may combine them with numbers by arithmetic and
-    powers. It must vanish at q = 0, u = 0. Without a load, f = u. C defaults to B^T.
+    M, D, K  The mass, damping and stiffness matrices.
+    B        A column for each force.
+    C        A row for each output. The default is B^T.
+    load     The function f, which gives a force for each column of B. It is called once, with a
+             list of symbols for the rows of R q and one for the inputs, and may combine them with
+             numbers by arithmetic and powers. It must vanish at q = 0, u = 0. Without a load, f =
+             u.
+    R        A row for each combination of q that the load reads.
+    inputs   The number of inputs that the load reads.
     """
 
     def __init__(
@@ -71,11 +77,12 @@ class SecondOrderSystem(System):
         return len(self.C)
 
     def lower(self) -> NonlinearSystem:
-        """The states are q, then q' / w, then a copy of the inputs if a load reads them.
+        """Write the system in first-order form.
 
-        w is the natural frequency of a typical coordinate, which makes both halves alike in size.
-        The first equation is multiplied by K where that is definite, so that x^T E x is the energy
-        and a one-sided projection is stable.
+        Returns a `NonlinearSystem` whose states are q, then q' / w, then a copy of the inputs if a
+        load reads them. w is the natural frequency of a typical coordinate, which makes both halves
+        alike in size. The first equation is multiplied by K where that is definite, so that x^T E x
+        is the energy and a one-sided projection is stable.
         """
         n, m = len(self.B), self.inputs * bool(self.forces)
         stiffness, mass = np.abs(self.K.diagonal()), np.abs(self.M.diagonal())

@@ -29,7 +29,11 @@ def _reductions() -> list[Reduction]:
 
 
 def check_exporter(exporter: Exporter | str, *, reduction: Reduction | None = None) -> None:
-    """Write a linear and a nonlinear deck's reduction, and that of matrices, or else `reduction`.
+    """Hold an exporter to its contract, and raise an `AssertionError` that names any breach.
+
+    exporter   An `Exporter`, or the name of a registered one.
+    reduction  What to write. By default it gets three samples: the reductions of a linear deck, of
+               a nonlinear deck and of matrices.
 
     The exporter may refuse all but one with `UnsupportedError`. It must write the file that it is
     told to and no other. A deck or a linear system that can be read again must be the same model.

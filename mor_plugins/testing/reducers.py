@@ -33,10 +33,17 @@ def check_reducer(
     error: float = 0.1,
     **options: Any,
 ) -> None:
-    """Reduce matrices and a nonlinear line, or failing that a linear one; or else `source`.
+    """Hold a method to its contract, and raise an `AssertionError` that names any breach.
 
-    The method may refuse all but one with `UnsupportedError`. Its models must have the right shape,
-    be finite, the same on each run and within `error`, and one must be smaller. Written as SPICE
+    reducer  A `Reducer`, or the name of a registered one.
+    source   What to reduce. By default it gets matrices and a nonlinear line, or failing that a
+             linear line.
+    order    The order to ask for.
+    error    The largest error that its models may have.
+    options  The method's options.
+
+    The method may refuse all samples but one with `UnsupportedError`. Its models must have the
+    right shape, be finite and be the same on each run, and one must be smaller. Written as SPICE
     and read again, they must be as good as was reported. What it is given must not change.
     """
     __tracebackhide__ = True

@@ -23,11 +23,15 @@ _TIMEOUT = 120.0
 
 
 def check_simulator(simulator: Simulator | str, *, error: float = 2e-3) -> None:
-    """Run all four analyses of an RC low-pass, and a diode, and compare within `error` of the peak.
+    """Hold a simulator to its contract, and raise an `AssertionError` that names any breach.
 
-    Results must come in the deck's order, with the right sweep names, and with every node voltage
-    where no probe is named. A circuit with no solution must raise one of our errors. What is
-    simulated must be the deck as it is handed over, and not the file that it stems from.
+    simulator  A `Simulator`, or the name of a registered one.
+    error      How far a result may be from its closed form, as a share of its peak.
+
+    It runs all four analyses of an RC low-pass, and a diode. Results must come in the deck's order,
+    with the right sweep names, and with every node voltage where no probe is named. A circuit with
+    no solution must raise one of our errors. What is simulated must be the deck as it is handed
+    over, and not the file that it stems from.
     """
     __tracebackhide__ = True
     if isinstance(simulator, str):
