@@ -1,6 +1,4 @@
-"""Balanced truncation beside pyMOR's, on the same matrices, and alone on a million nodes.
-
-    python -m benchmarks.balanced_truncation [--quick] [CASE:SIZE ...]
+"""Balanced truncation beside pyMOR's, on the same matrices, and alone on a larger grid.
 
 pyMOR gets the matrices in memory. Ours is timed twice: the method alone, and the whole command,
 which starts Python, reads the file, validates the model and writes it. Seconds are CPU seconds.
@@ -8,7 +6,6 @@ which starts Python, reads the file, validates the model and writes it. Seconds 
 
 from __future__ import annotations
 
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -23,7 +20,7 @@ from mor_plugins.measure.response_error import ResponseError
 from mor_plugins.reducers.bt import bt
 
 ORDER = 20
-LARGEST_FOR_PYMOR = 300_000
+LARGEST_FOR_PYMOR = 100_000
 
 
 def _mesh(side: int) -> tuple[sp.csr_array, sp.dia_array, sp.dia_array, np.ndarray]:
@@ -63,19 +60,19 @@ def _pymor(system: mor.LinearSystem) -> tuple[mor.LinearSystem, float]:
     return mor.read(reduced), time.process_time() - start
 
 
-def _command(system: mor.LinearSystem) -> tuple[mor.LinearSystem, float, float]:
-    """The model, the seconds and the peak memory in gigabytes."""
+def _command(system: mor.LinearSystem) -> tuple[mor.LinearSystem, float]:
+    """The model and the seconds."""
     with tempfile.TemporaryDirectory() as folder:
         full, small = Path(folder, "full.mat"), Path(folder, "small.mat")
         scipy.io.savemat(full, {name: getattr(system, name) for name in "EABC"})
         _, usage = command("reduce", full, "--method", "bt", "--order", ORDER, "-o", small)
-        return mor.read(small), usage.seconds, usage.megabytes / 1024
+        return mor.read(small), usage.seconds
 
 
 def row(case: str, side: int) -> dict:
     system = {"rc": rc_grid, "rlc": rlc_grid}[case](side)
-    ours, whole, memory = _command(system)
-    result = {"case": f"bt, {case} grid", "states": system.order, "command s": whole, "GB": memory}
+    ours, whole = _command(system)
+    result = {"Grid": case.upper(), "States": system.order, "Command s": whole}
     if system.order > LARGEST_FOR_PYMOR:
         return result
     start = time.process_time()
@@ -84,25 +81,15 @@ def row(case: str, side: int) -> dict:
     theirs, seconds = _pymor(system)
     error = ResponseError(system)
     return result | {
-        "method s": alone,
+        "Method s": alone,
         "pyMOR s": seconds,
-        "method speed-up": seconds / alone,
-        "command speed-up": seconds / whole,
-        "error": error(ours),
-        "pyMOR error": error(theirs),
+        "Method, times faster": seconds / alone,
+        "Command, times faster": seconds / whole,
+        "Error": f"{error(ours):.1e}",
+        "pyMOR's error": f"{error(theirs):.1e}",
     }
 
 
 def rows(quick: bool) -> list[dict]:
-    cases = [("rc", 300), ("rc", 520), ("rlc", 100), ("rc", 1000)]
-    return [row(*case) for case in ([("rc", 100), ("rlc", 40)] if quick else cases)]
-
-
-if __name__ == "__main__":
-    chosen = [word.split(":") for word in sys.argv[1:] if ":" in word]
-    for found in [row(case, int(side)) for case, side in chosen] or rows("--quick" in sys.argv):
-        print(
-            ", ".join(
-                f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in found.items()
-            )
-        )
+    cases = [("rc", 300), ("rlc", 100), ("rc", 520)]
+    return [row(*case) for case in ([("rc", 50), ("rlc", 20)] if quick else cases)]

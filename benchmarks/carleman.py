@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import tempfile
 import time
 from collections.abc import Callable
@@ -55,22 +54,21 @@ def _command(nodes: int, sizes: list[str]) -> dict:
         small = deck.with_name("small.cir")
         result, usage = command("reduce", deck, "--method", "bai-skoogh", "-o", small, *sizes)
     return {
-        "case": f"mor reduce ladder:{nodes} {' '.join(sizes)}",
-        "bilinear states": nodes + nodes**2,
-        "order": result["order"],
-        "error": round(result["error"], 3),
-        "seconds": round(usage.wall_seconds, 1),
-        "cpu seconds": round(usage.seconds, 1),
-        "peak GB": round(usage.megabytes / 1024, 2),
+        "Case": f"The command, `{' '.join(sizes)}`",
+        "Bilinear states": nodes + nodes**2,
+        "Order": result["order"],
+        "Error": round(result["error"], 3),
+        "Seconds": round(usage.seconds, 1),
+        "Peak GB": round(usage.megabytes / 1024, 2),
     }
 
 
 def rows(quick: bool) -> list[dict]:
     # First, since a child starts with the peak memory of its parent.
     paper = [f"-O{name}={value}" for name, value in SIZES.items()]
-    cases = [(2000, paper), (2000, ["--order", "12"]), (20_000, paper)]
+    cases = [(200 if quick else 2000, paper), (2000, ["--order", "12"]), (20_000, paper)]
     commands = [_command(*case) for case in cases[: 1 if quick else None]]
-    return [_ratio(200 if quick else 500), *commands]
+    return [_ratio(100 if quick else 500), *commands]
 
 
 def _ratio(n: int) -> dict:
@@ -78,17 +76,10 @@ def _ratio(n: int) -> dict:
     fast, value = min((_reduce(structured, n) for _ in range(5)), key=lambda run: run[0])
     slow, reference = _reduce(explicit, n)
     return {
-        "case": f"operator against sparse LU, ladder:{n}",
-        "bilinear states": n + n**2,
-        "cpu seconds": round(fast, 3),
-        "explicit cpu seconds": round(slow, 2),
-        "speed-up": round(slow / fast, 1),
-        "difference": float(f"{abs(value / reference - 1):.1g}"),
+        "Case": "The method, beside explicit matrices",
+        "Bilinear states": n + n**2,
+        "Seconds": round(fast, 3),
+        "Explicit seconds": round(slow, 2),
+        "Speed-up": round(slow / fast, 1),
+        "Difference": float(f"{abs(value / reference - 1):.1g}"),
     }
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    for row in rows(parser.parse_args().quick):
-        print(row)

@@ -11,9 +11,9 @@ from benchmarks.runs import example
 
 
 def _seconds(action: Callable[..., Any], *arguments: Any) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     action(*arguments)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def rows(quick: bool) -> list[dict[str, Any]]:
@@ -26,6 +26,6 @@ def rows(quick: bool) -> list[dict[str, Any]]:
         ours, theirs = _seconds(mor.read, path), _seconds(SpiceParser, str(path))
         lines = len(path.read_text().splitlines())
         found.append(
-            {"lines": lines, "ours s": ours, "PySpice s": theirs, "times faster": theirs / ours}
+            {"Lines": lines, "Ours s": ours, "PySpice s": theirs, "Times faster": theirs / ours}
         )
     return found

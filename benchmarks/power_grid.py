@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import random
-import tempfile
-import time
-from pathlib import Path
 
-import mor_plugins as mor
+from benchmarks.folders import scratch
+from benchmarks.runs import in_ngspice, reduced
 
 SHAPES = 30
 PROBES = 20
@@ -41,26 +39,20 @@ def grid(side: int) -> str:
 
 def rows(quick: bool) -> list[dict]:
     found = []
-    for side in (30, 52) if quick else (128, 222):
-        with tempfile.TemporaryDirectory() as folder:
-            deck = Path(folder, "grid.cir")
-            deck.write_text(grid(side))
-            start = time.perf_counter()
-            reduction = mor.reduce(deck, tol=1e-2)
-            built = time.perf_counter()
-            mor.simulate(reduction, simulator="ngspice")
-            found.append(
-                {
-                    "states": sum(block.states for block in reduction.blocks),
-                    "order": reduction.order,
-                    "error": float(f"{reduction.error:.2g}"),
-                    "build seconds": round(built - start, 1),
-                    "ngspice seconds": round(time.perf_counter() - built, 2),
-                }
-            )
+    for side in (30,) if quick else (128, 248):
+        deck = scratch() / f"grid_{side}" / "grid.cir"
+        deck.parent.mkdir()
+        deck.write_text(text := grid(side))
+        nodes = {node for line in text.splitlines()[1:-3] for node in line.split()[1:3]} - {"0"}
+        built = reduced(deck, 1e-2)
+        found.append(
+            {
+                "Nodes": len(nodes),
+                "States": f"{built.total('states'):,} -> {built.summary['order']:,}",
+                "Error": f"{built.summary['error']:.1e}",
+                "Build s": built.usage.seconds,
+                "Peak MB": built.usage.megabytes,
+                "The model in ngspice, s": in_ngspice(built.small)[1],
+            }
+        )
     return found
-
-
-if __name__ == "__main__":
-    for row in rows(quick=False):
-        print(row)

@@ -80,15 +80,10 @@ def rows(quick: bool) -> list[dict[str, Any]]:
         small, large = seconds(lines, count // 10), seconds(lines, count)
         found.append(
             {
-                "netlist": lines.__name__,
-                "elements": count,
-                "seconds": round(large, 2),
-                "times a tenth of the size": round(large / small, 1),
+                "Netlist": lines.__name__,
+                "Elements": count,
+                "Seconds": round(large, 2),
+                "Times a tenth of the size": round(large / small, 1),
             }
         )
     return found
-
-
-if __name__ == "__main__":
-    for row in rows(quick=False):
-        print(row)

@@ -15,7 +15,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import mor_plugins as mor
+from adapters.ngspice.batch import read_raw
+from benchmarks.folders import scratch, shared
 from mor_plugins import circuits
+from mor_plugins.measure.waveform_error import overlay
 
 
 class Case(NamedTuple):
@@ -39,10 +42,8 @@ CASES = {
     "post_layout": Case(1e-2, 10),
 }
 
-# A run of fewer seconds than this is noisy, so it counts as the best of several.
+# A short run is noisy, so it counts as the best of as many as fit in these seconds.
 SHORT_RUN, REPEATS = 3, 5
-
-_scratch = tempfile.TemporaryDirectory()
 
 
 class Usage(NamedTuple):
@@ -59,8 +60,21 @@ class Usage(NamedTuple):
 class Build(NamedTuple):
     full: Path
     small: Path
+    tol: float
     summary: dict[str, Any]
     usage: Usage
+
+    def total(self, key: str) -> int:
+        return sum(block[key] for block in self.summary["blocks"])
+
+
+class Trial(NamedTuple):
+    """An original and its model in ngspice: their seconds, and the error between them."""
+
+    built: Build
+    full: float
+    small: float
+    error: float
 
 
 def size_of(name: str, times: float) -> int:
@@ -69,9 +83,9 @@ def size_of(name: str, times: float) -> int:
     return max(round(case.size * times ** (0.5 if case.is_mesh else 1)), 4)
 
 
-@cache
+@shared
 def example(name: str, times: float) -> Path:
-    return circuits.write(name, Path(_scratch.name, f"{name}_{times}"), size_of(name, times))
+    return circuits.write(name, scratch() / f"{name}_{times}", size_of(name, times))
 
 
 def timed(words: Sequence[Any], folder: Path | None = None) -> tuple[bytes, Usage]:
@@ -102,24 +116,23 @@ def command(*arguments: Any) -> tuple[dict[str, Any], Usage]:
     return json.loads(output), usage
 
 
-@cache
+@shared
 def warm_up() -> None:
     """Compile the kernels, which happens once after installing."""
-    for name in ("ladder", "post_layout"):
-        command("reduce", example(name, 0.1), "-o", Path(_scratch.name, "warm.cir"), "--force")
+    for name in ("ladder", "post_layout", "coupled_bus"):
+        command("reduce", example(name, 0.1), "-o", scratch() / "warm.cir", "--tol", 0.1, "--force")
 
 
-@cache
-def build(name: str, times: float) -> Build:
+@shared
+def reduced(full: Path, tol: float, *options: str) -> Build:
     warm_up()
-    full = example(name, times)
     small = full.with_name("small.cir")
-    return Build(full, small, *command("reduce", full, "-o", small, "--tol", CASES[name].tol))
+    summary, usage = command("reduce", full, "-o", small, "--tol", tol, "--force", *options)
+    return Build(full, small, tol, summary, usage)
 
 
-@cache
-def simulated(deck: Path, simulator: str) -> mor.Waveforms:
-    return mor.simulate(deck, simulator=simulator)[0]
+def build(name: str, times: float) -> Build:
+    return reduced(example(name, times), CASES[name].tol)
 
 
 @cache
@@ -127,15 +140,24 @@ def _has_klu() -> bool:
     return b"KLU" in timed(["ngspice", "--version"])[0]
 
 
-@cache
-def ngspice_seconds(deck: Path) -> float:
-    """The CPU time of one whole batch run that saves the probes, with KLU if ngspice has it."""
+@shared
+def in_ngspice(deck: Path) -> tuple[mor.Waveforms, float]:
+    """The probes and the CPU time of one whole batch run, with KLU if ngspice has it."""
     title, body = deck.read_text().split("\n", 1)
-    body = re.sub(r"(?im)^\.print\s+tran", ".save", body)
+    printing = re.compile(r"(?im)^\.print\s+(tran|dc)\b(.*)$")
+    kind, probes = printing.search(body)[0].lower().split(maxsplit=2)[1:]
     saving = deck.with_name(f"timed_{deck.name}")
-    saving.write_text("\n".join([title, ".options klu" if _has_klu() else "", body]))
+    solver = ".options klu" if _has_klu() else ""
+    saving.write_text("\n".join([title, solver, printing.sub(r".save\2", body)]))
     words = ["ngspice", "-b", "-r", saving.with_suffix(".raw"), saving.name]
     seconds = [timed(words, deck.parent)[1].seconds]
-    while seconds[0] < SHORT_RUN and len(seconds) < REPEATS:
+    while sum(seconds) < SHORT_RUN and len(seconds) < REPEATS:
         seconds.append(timed(words, deck.parent)[1].seconds)
-    return min(seconds)
+    vectors = read_raw(saving.with_suffix(".raw").read_bytes())
+    sweep, columns = next(iter(vectors)), {name: vectors[name] for name in probes.split()}
+    return mor.Waveforms(kind, sweep, vectors[sweep], columns), min(seconds)
+
+
+def by_waveforms(built: Build) -> Trial:
+    (full, slow), (small, fast) = in_ngspice(built.full), in_ngspice(built.small)
+    return Trial(built, slow, fast, overlay("", full, small).error)

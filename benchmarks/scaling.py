@@ -1,4 +1,4 @@
-"""What ten times the elements cost to reduce."""
+"""What four times the elements cost to reduce."""
 
 from __future__ import annotations
 
@@ -6,21 +6,22 @@ from typing import Any
 
 from benchmarks.runs import CASES, build
 
+_TIMES = 4
+
 
 def rows(quick: bool) -> list[dict[str, Any]]:
-    found = []
+    found, size = [], 0.2 if quick else 1
     for name in CASES:
-        base, large = (build(name, times) for times in ((0.2, 2) if quick else (1, 10)))
-        block = large.summary["blocks"][0]
+        base, large = build(name, size), build(name, _TIMES * size)
         found.append(
             {
-                "circuit": name,
-                "method": large.summary["method"],
-                "states": f"{block['states']:,} -> {large.summary['order']:,}",
-                "error": f"{large.summary['error']:.1e}",
-                "build s": large.usage.seconds,
-                "times the build": large.usage.seconds / base.usage.seconds,
-                "peak MB": large.usage.megabytes,
+                "Circuit": name,
+                "Method": large.summary["method"],
+                "States": f"{large.total('states'):,} -> {large.summary['order']:,}",
+                "Error": f"{large.summary['error']:.1e}",
+                "Build s": large.usage.seconds,
+                "Times the build": large.usage.seconds / base.usage.seconds,
+                "Peak MB": large.usage.megabytes,
             }
         )
     return found

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import mor_plugins as mor
-from benchmarks.runs import CASES, example, ngspice_seconds, simulated
+from benchmarks.runs import CASES, example, in_ngspice
 from mor_plugins.measure.waveform_error import overlay
 
 
@@ -28,17 +28,16 @@ def rows(quick: bool) -> list[dict[str, Any]]:
             continue
         deck = mor.read(path)
         exact = mor.simulate(replace(deck, options={**deck.options, "reltol": 3e-7}))[0]
-        theirs = simulated(path, "ngspice")
+        theirs, their_seconds = in_ngspice(path)
         found.append(
             {
-                "circuit": name,
-                "built-in s": seconds,
-                "ngspice s": ngspice_seconds(path),
-                "times faster": ngspice_seconds(path) / seconds,
-                "difference": f"{overlay(name, theirs, ours).error:.1e}",
-                "own error": f"{overlay(name, exact, ours).error:.1e}",
+                "Circuit": name,
+                "Built-in s": seconds,
+                "ngspice s": their_seconds,
+                "Times faster": their_seconds / seconds,
+                "Difference": f"{overlay(name, theirs, ours).error:.1e}",
+                "Own error": f"{overlay(name, exact, ours).error:.1e}",
                 "ngspice's error": f"{overlay(name, exact, theirs).error:.1e}",
-                "built-in s, ten times the size": _timed(name, 10 * times)[1],
             }
         )
     return found

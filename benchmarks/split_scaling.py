@@ -42,11 +42,6 @@ def rows(quick: bool) -> list[dict]:
     found = []
     for make in (grid, nets):
         short, long = seconds(make(small)), seconds(make(10 * small))
-        row = {"deck": make.__name__, "elements": 10 * small, "seconds": round(long, 2)}
-        found.append(row | {"times a tenth of it": round(long / short, 1)})
+        row = {"Deck": make.__name__, "Elements": 10 * small, "Seconds": round(long, 2)}
+        found.append(row | {"Times a tenth of the size": round(long / short, 1)})
     return found
-
-
-if __name__ == "__main__":
-    for row in rows(quick=False):
-        print(row)

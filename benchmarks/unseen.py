@@ -8,7 +8,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from benchmarks.runs import CASES, command, example, simulated, size_of, warm_up
+from benchmarks.runs import CASES, command, example, in_ngspice, size_of, warm_up
 from mor_plugins.measure.waveform_error import overlay
 
 
@@ -83,14 +83,14 @@ def rows(quick: bool) -> list[dict[str, Any]]:
     warm_up()
     found = []
     for name, case in CASES.items():
-        row: dict[str, Any] = {"circuit": name, "allowed": f"{3 * case.tol:.0e}"}
+        row: dict[str, Any] = {"Circuit": name, "Allowed": f"{3 * case.tol:.0e}"}
         for times in (0.3,) if quick else (0.5, 1.3):
             own, cards = example(name, times), _sources_and_loads(name, size_of(name, times))
             library, small = own.with_suffix(".sub"), own.with_name("small.sub")
             summary = command("reduce", library, "--bench", own, "-o", small, "--tol", case.tol)[0]
-            waves = (simulated(_bench(own, sub.name, cards), "ngspice") for sub in (library, small))
+            waves = (in_ngspice(_bench(own, sub.name, cards))[0] for sub in (library, small))
             is_reduced = summary["method"] != "none"
             error = f"{overlay(name, *waves).error:.1e}" if is_reduced else "left as it was"
-            row[f"error at {times} times the size"] = error
+            row[f"Error at {times} times the size"] = error
         found.append(row)
     return found

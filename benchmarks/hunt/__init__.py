@@ -6,7 +6,6 @@ reader of ngspice's results and of the model's header, and its own measure of th
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,4 +25,7 @@ def totals(found: Sequence[Outcome]) -> dict[str, Any]:
 
 
 def rows(quick: bool) -> list[dict[str, Any]]:
-    return [totals(list(outcomes(range(1, 9 if quick else 301), os.cpu_count() or 1)))]
+    found = list(outcomes(range(1, 3 if quick else 61)))
+    row = {name.capitalize(): count for name, count in totals(found).items()}
+    bad = [str(outcome.seed) for outcome in found if outcome.verdict in ("wrong", "failed")]
+    return [row | {"Wrong or failed seeds": ", ".join(bad) or "none"}]
