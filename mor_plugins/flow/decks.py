@@ -16,6 +16,7 @@ from mor_plugins.errors import (
     MorError,
     UnsupportedError,
 )
+from mor_plugins.flow.advice import with_advice
 from mor_plugins.flow.block import untouched
 from mor_plugins.flow.exam import Exam
 from mor_plugins.flow.exam.scope import foreign_analyses
@@ -83,12 +84,12 @@ def _reduced(
 ) -> tuple[Sequence[BlockResult], Verdict]:
     """A method that may leave a block does so wherever it cannot go on."""
     if not request.may_leave:
-        return Rounds(parts, request, exam).run()
+        return with_advice(Rounds(parts, request, exam))
     if foreign := foreign_analyses(parts.bench or parts.deck):
         reason = f"a model would change the results of {listed(foreign)}, which cannot be examined"
     else:
         try:
-            return Rounds(parts, request, exam).run()
+            return with_advice(Rounds(parts, request, exam))
         except (MorError, ArithmeticError, ValueError) as error:
             is_advice = type(error) is InputError and not parts.deck.unsupported
             if is_advice or isinstance(error, MissingSimulatorError):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +15,7 @@ from mor_plugins import registry
 from mor_plugins.contracts import PORT_SLACK, Band
 from mor_plugins.errors import InputError, MissingSimulatorError, MorError, UnsupportedError
 from mor_plugins.flow import transistors
+from mor_plugins.flow.blame import FINEST, WIDENING, Blame, in_bench
 from mor_plugins.flow.block import Task, reduce_block, untouched
 from mor_plugins.flow.exam import Exam
 from mor_plugins.flow.exam.long_runs import shorten
@@ -23,14 +25,11 @@ from mor_plugins.flow.source_groups import simplify
 from mor_plugins.flow.split import Split
 from mor_plugins.flow.stimuli.envelope import natural_band
 from mor_plugins.flow.stimuli.given import Given
-from mor_plugins.flow.stimuli.watch import DRIFT_ADVICE
 from mor_plugins.flow.tasks import map_tasks
 from mor_plugins.flow.training.trials import Trials
 from mor_plugins.flow.worse import how_worse
-from mor_plugins.measure.timing import is_drift
 from mor_plugins.results import BlockResult
 from mor_plugins.results.layout import quantity
-from mor_plugins.search.order import PROGRESS, tightened
 from mor_plugins.systems.multiport import Multiport
 from netlist.analyses import Tran
 from netlist.errors import listed
@@ -40,32 +39,33 @@ log = logging.getLogger(__name__)
 
 _ROUNDS = 5  # A model that fails as often will not come right.
 _MOST_JUDGED = 4  # linear blocks. With more, the search judges each by its port response alone.
-_MOST_LESSONS = 3  # from one exam: each slows the search, and the worst usually cure the rest
 _FEW_DEVICES = 0.05  # for each state: so few can all stay, and the block then needs no stimuli
 _PORT_MARGIN = 0.9  # The exam's port error may differ a little from the search's.
 _FINER = 8  # times as accurate as the models are those that stand in for a slow original
-_FINEST = 1e-8  # port error that is asked for: below it, rounding decides
-_WIDENING = 3.0, 100.0  # the least and the most by which the search's band grows in one round
 _LIKELY_SHARE = 0.7  # of the original's time is expected of models that keep every device
 _WORTH_WIDENING = 1.25  # A band that is short by less than this factor is not worth a new build.
 
 
 class Rounds:
-    def __init__(self, parts: Split, request: Request, exam: Exam | None = None) -> None:
+    """After `run`, `failures` has what the last models of the refused blocks failed in."""
+
+    def __init__(
+        self, parts: Split, request: Request, exam: Exam | None = None, trials: Trials | None = None
+    ) -> None:
         self.blocks, self.request = parts.blocks, request
         self.given = exam.given if exam else Given(parts, request)
         self._gaps = [] if exam else shorten(self.given)
         self.originals = [simplify(block.model) for block in parts.blocks]
-        self.trials, self.exam = Trials(self.given, self.originals), exam or Exam(self.given)
+        self.trials = trials or Trials(self.given, self.originals)
+        self.exam = exam or Exam(self.given)
         self.models: list[Multiport] = list(self.originals)
         self.left: dict[int, str] = {}
-        self._errors: dict[int, float] = {}  # that each block was last blamed for
+        self.failures: list[Finding] = []
         self._built: dict[Task, BlockResult] = {}
         # What the last models took in the outside simulator. Another method may have run there.
         self._run_seconds = _LIKELY_SHARE * self.exam.outside.seconds
         self._notes: list[str] = []
-        self._has_drifted = self._has_no_run = False
-        self._last_error, self._doubts, self._times_left = np.inf, 0, 0
+        self._has_no_run = False
         for k, original in enumerate(self.originals):
             try:
                 check_couplings(self.blocks[k].circuit)
@@ -77,6 +77,7 @@ class Rounds:
         few = len(covered) <= _MOST_JUDGED
         self.judged = [k for k in covered if few or not self.originals[k].is_linear]
         self.tasks = {k: self._task(k) for k in range(len(self.blocks)) if k not in self.left}
+        self._blame = Blame(self.trials, self.judged)
         # What the headers claim. A task's own band may grow beyond it.
         self.bands: dict[int, Band | None] = {
             k: task.band if self.given.band or task.block.is_linear else None
@@ -85,7 +86,7 @@ class Rounds:
 
     def run(self) -> tuple[list[BlockResult], Verdict]:
         tol, attempt = self.request.tol, 0
-        if self.request.may_leave and not self._can_afford(1):
+        if self.request.may_leave and not self.can_afford(1):
             reason = "the time for trying models in the bench was used up"
             return [untouched(block, reason) for block in self.blocks], Verdict()
         results = self._build()
@@ -94,35 +95,44 @@ class Rounds:
         while True:
             verdict = self._examine(results, attempt)
             failures = verdict.failures(tol) if tol is not None else []
-            self._has_drifted |= self._is_drift(failures)
             self._run_seconds = verdict.timing.reduced or self._run_seconds
-            can_run = self._can_afford(1)
+            can_run = self.can_afford(1)
             if self._follow_the_devices(results) or self._without_the_bench(results, verdict):
                 results = self._build()
             elif self.request.may_leave and verdict.timing.is_no_faster:
                 if can_run and self._to_plain_rc(results):
                     results = self._build()
                 else:
-                    self._give_up(self._in_bench(results), results, f"{verdict.timing}")
+                    self._give_up(in_bench(self.blocks, results), results, f"{verdict.timing}")
             elif not failures:
                 break
             elif attempt < _ROUNDS - 1 and can_run and self._can_improve(results):
                 worst = failures[0].overlay
                 log.info("error %.1e in %s: building again", worst.counted, worst.stimulus)
-                self._learn(failures, results, verdict, attempt)
+                is_last = attempt == _ROUNDS - 2 or not self.can_afford(2)
+                self._blame.doubt(failures[0], is_last)
+                self.tasks |= self._blame.learn(self.tasks, failures, results, verdict, attempt)
                 results, attempt = self._rebuilt(results, failures[0], verdict), attempt + 1
             elif self.request.may_leave:
-                self._leave(failures, results, verdict, can_run)
+                self.failures = failures
+                for failure, blocks in self._blame.to_leave(failures, results, can_run):
+                    self._give_up(blocks, results, verdict.why(failure))
             else:
+                self.failures = failures
                 break
-        is_refused = bool(failures) or any(result.reason for result in results)
-        if is_refused and (self._has_drifted or self.trials.has_drifted):
-            verdict.notes.append(DRIFT_ADVICE)
         verdict.notes += self._notes
         for k, result in enumerate(results):
             if not result.reason:
                 results[k] = verdict.stated(k, self.blocks[k], result, self.bands[k])
         return results, verdict
+
+    def at(self, tol: float) -> Rounds:
+        """The same work at another tolerance. It reuses those runs of the original that it can."""
+        given = copy(self.given)
+        given.request = request = replace(self.request, tol=tol)
+        is_alike = not self.exam.alone and request.rtol == self.request.rtol
+        trials = self.trials.afresh() if is_alike else None
+        return Rounds(given.split, request, Exam(given, self.exam.outside), trials)
 
     def _drive_alone(self, k: int) -> None:
         """Stimuli for a nonlinear block from `--range`, or from a bench that only ngspice runs."""
@@ -180,6 +190,7 @@ class Rounds:
         results = {k: untouched(self.blocks[k], reason) for k, reason in self.left.items()}
         results |= self._side_by_side({k: t for k, t in self.tasks.items() if k not in self.judged})
         self.models = list(self.originals)
+        self.trials.misses.clear()
         for k, result in results.items():
             self.models[k] = result.model or self.originals[k]
         # Each block is judged with those before it reduced, so their errors share the tolerance.
@@ -199,8 +210,9 @@ class Rounds:
     ) -> list[BlockResult]:
         """A block for which there is now no model says what became of its last one."""
         results = self._build()
-        for k in self._blamed(failure, before):
+        for k in self._blame.blamed(failure, before):
             if reason := results[k].reason:
+                self.failures = [failure]
                 results[k] = replace(
                     results[k], reason=f"{verdict.why(failure)}; after that, {reason}"
                 )
@@ -246,9 +258,9 @@ class Rounds:
         request, tasks = replace(request, executor=None, bench=None), {}
         for k, task in self.tasks.items():
             if k not in self.judged and not results[k].reason:
-                band = task.band[0], _WIDENING[0] * task.band[1]
+                band = task.band[0], WIDENING[0] * task.band[1]
                 tasks[k] = replace(
-                    task, request=request, band=band, tol=max(results[k].error / _FINER, _FINEST)
+                    task, request=request, band=band, tol=max(results[k].error / _FINER, FINEST)
                 )
         finer = self._side_by_side(tasks)
         return [finer.get(k) or untouched(block, "exact") for k, block in enumerate(self.blocks)]
@@ -258,7 +270,7 @@ class Rounds:
 
         `--fmax` stands, unless it is below the circuit's own frequency.
         """
-        if not self.trials.obstacle or not self._in_bench(results):
+        if not self.trials.obstacle or not in_bench(self.blocks, results):
             return False
         for stimulus in self.exam.bench:
             with suppress(MorError):  # The exam will meet it again, and say so.
@@ -293,24 +305,21 @@ class Rounds:
         self._has_no_run = True
         if not any(transistors.may_oscillate(self.given, tran) for tran in trans):
             return self._widen(max(map(transistors.resolved_band, trans)))
-        for k in self._in_bench(results):
+        for k in in_bench(self.blocks, results):
             self.left[k] = f"the circuit's own frequency is unknown ({verdict.unrun}): give --fmax"
             del self.tasks[k]
         return True
 
     def _to_plain_rc(self, results: Sequence[BlockResult]) -> bool:
         """A projection may be slower than was estimated. False if no model is one."""
-        models = {k: results[k].model for k in self._in_bench(results) if k not in self.judged}
+        models = {
+            k: results[k].model for k in in_bench(self.blocks, results) if k not in self.judged
+        }
         dense = [k for k, x in models.items() if x and not x.signals and not self.tasks[k].plain_rc]
         self.tasks |= {k: replace(self.tasks[k], plain_rc=True) for k in dense}
         return bool(dense)
 
-    def _is_drift(self, failures: Sequence[Finding]) -> bool:
-        own = [each.overlay for each in failures if each.is_own]
-        tol = self.request.tol or 0.0
-        return self.request.judge != MEAS and bool(own) and all(is_drift(x, tol) for x in own)
-
-    def _can_afford(self, runs: int) -> bool:
+    def can_afford(self, runs: int) -> bool:
         return not self.trials.obstacle or self.exam.outside.can_afford(runs * self._run_seconds)
 
     def _can_improve(self, results: Sequence[BlockResult]) -> bool:
@@ -319,87 +328,6 @@ class Rounds:
         if request.order is not None or any(x in request.options for x in request.reducer.sizes):
             return False
         return all(results[k].error <= (task.tol or 0.0) for k, task in self.tasks.items())
-
-    def _learn(
-        self,
-        failures: Sequence[Finding],
-        results: Sequence[BlockResult],
-        verdict: Verdict,
-        attempt: int,
-    ) -> None:
-        """Train on what is new. Where nothing is, ask the blocks to blame for more."""
-        tol, errors = self.request.tol or 0.0, dict[int, float]()
-        # Suspects alone are tightened while that helps, and while a further round can follow.
-        worst = failures[0].overlay.counted
-        self._doubts += not worst < PROGRESS * self._last_error
-        is_last = attempt == _ROUNDS - 2 or not self._can_afford(2)
-        doubts = self._doubts + is_last
-        self._last_error = worst
-        for number, failure in enumerate(failures):
-            is_new = number >= _MOST_LESSONS
-            if failure.stimulus is not None and not is_new and not verdict.stall:
-                is_new = self.trials.learn(failure.stimulus, failure.overlay)
-            for k in self._blamed(failure, results, doubts):
-                if not (is_new and k in self.judged):
-                    errors[k] = max(errors.get(k, 0.0), failure.overlay.counted)
-                elif attempt:
-                    errors.setdefault(k, tol)
-        for k, error in errors.items():
-            task = self.tasks[k]
-            aim = task.tol or tol
-            if verdict.stall:
-                # A simulator that stalls on a projection may still run plain R and C.
-                error, task = tol, replace(task, plain_rc=k not in self.judged or attempt > 1)
-            if k not in self.judged:
-                aim = min(aim, results[k].error or aim)
-                if any(failure.block is None for failure in failures):
-                    top = task.band[1] * self._widening(k, error, tol)
-                    task = replace(task, band=(task.band[0], top))
-            self.tasks[k] = replace(task, tol=max(tightened(aim, error, tol), _FINEST))
-            self._errors[k] = error
-
-    def _widening(self, k: int, error: float, tol: float) -> float:
-        """By how much the search's band grows when a model that holds in it fails in the bench.
-
-        A line with little loss passes on what the corners of an edge hold beyond the band. A start
-        from `uic` has all frequencies, and its error falls only as the root of the band.
-        """
-        has_uic = any(getattr(each.analysis, "uic", False) for each in self.given.bench)
-        if has_uic or error > PROGRESS * self._errors.get(k, np.inf):
-            return float(np.clip((error / tol) ** 2, *_WIDENING))
-        return _WIDENING[0] if self.originals[k].is_current.any() else 1.0
-
-    def _in_bench(self, results: Sequence[BlockResult]) -> list[int]:
-        return [k for k, result in enumerate(results) if not result.reason and self.blocks[k].sites]
-
-    def _blamed(
-        self, failure: Finding, results: Sequence[BlockResult], doubts: int = _ROUNDS
-    ) -> list[int]:
-        if failure.block is not None:
-            return [failure.block]
-        if not self.trials.obstacle:
-            return self._in_bench(results)
-        errors, tol = (
-            {k: results[k].error for k in self._in_bench(results)},
-            self.request.tol or 0.0,
-        )
-        return transistors.suspects(self.blocks, errors, failure.overlay, tol, doubts)
-
-    def _leave(
-        self,
-        failures: Sequence[Finding],
-        results: list[BlockResult],
-        verdict: Verdict,
-        can_run: bool,
-    ) -> None:
-        """Give up the blocks that fail by themselves or, if there are none, those of the bench.
-
-        Suspects go first, while the others can still be examined without them.
-        """
-        self._times_left += 1
-        doubts = 0 if can_run and self._times_left < _ROUNDS else _ROUNDS
-        for failure in [each for each in failures if each.block is not None] or failures[:1]:
-            self._give_up(self._blamed(failure, results, doubts), results, verdict.why(failure))
 
     def _give_up(self, blocks: Sequence[int], results: list[BlockResult], reason: str) -> None:
         for k in blocks:

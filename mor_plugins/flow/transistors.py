@@ -27,6 +27,7 @@ _SLOWEST_CLOCK = 10  # runs: a pulse that repeats more slowly is a single step
 _LARGE = 0.1  # of the largest swing: a smaller signal does not set the band
 _FEWEST_EDGES = 5  # that show a frequency
 # A block's own error is significant from this share of the worst one's, and its square of `--tol`.
+ALL_IN_DOUBT = 2  # With so many doubts, every block is a suspect.
 _SIGNIFICANT = 0.1
 
 
@@ -74,7 +75,7 @@ def suspects(
 
     First come those whose pins go wrong first, then all whose own errors are significant, then all.
     """
-    if doubts > 1 or not math.isfinite(failure.error):
+    if doubts >= ALL_IN_DOUBT or not math.isfinite(failure.error):
         return list(errors)
     least = _SIGNIFICANT * max([*errors.values(), _SIGNIFICANT * tol])
     significant = [k for k, error in errors.items() if error >= least]

@@ -138,7 +138,8 @@ class _Field:
             if asked.is_block and order >= system.order:
                 return "can drop no state within the tolerance"
             if found.error is not None and not found.error <= asked.tol:
-                return f"errs by {found.error:.1e} with its best faster model, of order {order}"
+                best = f"its best faster model, of order {order}"
+                return f"errs by at least {found.error:.1e} with {best}"
             if asked.exceeds_budget(found.model):
                 return f"needs order {order}, which would be no faster"
         return "" if _keeps_passivity(system, found) else "would not keep it passive"

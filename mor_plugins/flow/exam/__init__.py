@@ -42,10 +42,10 @@ class Exam:
     `alone` has further stimuli that the user gave, each for one block by itself.
     """
 
-    def __init__(self, given: Given) -> None:
+    def __init__(self, given: Given, outside: Outside | None = None) -> None:
         self.given, self.original = given, Text(given.split)
         self.inside = Inside(self.original, given)
-        self.outside = Outside(self.original, given.request)
+        self.outside = outside or Outside(self.original, given.request)
         self.claims = Claims(self.inside, self.outside)
         self.alone: list[Stimulus] = []
         self._ports: dict[tuple[int, Band], PortExam] = {}

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from mor_plugins.errors import SimulationError
-from mor_plugins.flow.request import MEAS
 from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.flow.stimuli.given import Given, held_nodes
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.flow.stimuli.variations import Variations, may_fold
 from mor_plugins.flow.training.bench import Bench
 from mor_plugins.flow.training.scenario import Scenario
-from mor_plugins.measure.timing import is_drift
 from mor_plugins.results import Overlay
+from mor_plugins.synthesis.cost import cost
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.analyses import Ac, Dc, Op, Tran
@@ -35,6 +35,7 @@ _TRAINING_WORK = 1e7  # matrix entries times time steps, beyond which four runs 
 # A sweep is thinned to so many points. The exam runs them all, and sends back those that matter.
 _AC_POINTS, _DC_POINTS, _WORST_POINTS = 200, 60, 12
 _SMALL_SHARE = 0.05  # of a swing: enough to rank among the other snapshots, and still linear
+_HOPELESS = 2.0  # Even a drift by half a period errs by no more than about the swing.
 _NEAR = 5.0  # Operating points at more than this times the bench's voltages are not worth fitting.
 
 
@@ -45,7 +46,8 @@ class Trials:
         self.given, self.request = given, given.request
         self.bench = Bench(originals, given.request)
         self.obstacle = ""  # why the bench cannot be simulated here
-        self.has_drifted = False  # whether a candidate has failed by a drift in time alone
+        # For each block, the models in place when a candidate failed, and by at least how much.
+        self.misses: dict[int, list[tuple[float, Sequence[Multiport]]]] = {}
         self.own: list[Scenario] = []
         self._learnt: list[Scenario] = []
         self._unjudged: set[Scenario] = set()
@@ -69,6 +71,12 @@ class Trials:
         for scenario in scenarios:
             self.bench.reference(scenario)
         self.own += scenarios
+
+    def afresh(self) -> Trials:
+        """The same scenarios and runs of the original, with nothing learnt from any candidate."""
+        trials = copy(self)
+        trials._learnt, trials._order, trials.misses = [], [], {}
+        return trials
 
     def learn(self, stimulus: Stimulus, failure: Overlay) -> bool:
         """Train on what a model failed in the exam. False if that is nothing new."""
@@ -142,8 +150,7 @@ class Trials:
 
         Without a limit there is no tolerance, and the user's own scenarios alone decide.
         """
-        varied = [] if limit is None else self.training + self._learnt
-        judged = [s for s in self.own + varied if s not in self._unjudged]
+        judged = self.own if limit is None else self._judged()
         self._order = [s for s in judged if s not in self._order] + self._order
         worst = 0.0
         for scenario in [s for s in self._order if s.sites[block]]:
@@ -151,13 +158,33 @@ class Trials:
             overlay = self.bench.overlay(scenario, models)
             worst = max(worst, overlay.counted / share)
             if limit is not None and worst > limit:
-                if not self.has_drifted and self.request.judge != MEAS:
-                    self.has_drifted = is_drift(overlay, limit)
+                self.misses.setdefault(block, []).append((overlay.counted, models))
                 log.debug("%s stops this candidate: %s", overlay.stimulus, overlay.errors)
                 # What stopped one candidate is likely to stop the next.
                 self._order.insert(0, self._order.pop(self._order.index(scenario)))
                 break
         return worst
+
+    def closest_miss(self, block: int) -> list[tuple[Stimulus, Overlay, bool]]:
+        """Every run of the most accurate failed candidate that is cheaper than its block, and
+        whether the run is the user's own. `measure` gave only the first error that it met.
+        """
+        closest, least = [], _HOPELESS
+        scenarios = [s for s in self._judged() if s.sites[block]] if block in self.misses else []
+        for error, models in sorted(self.misses.get(block, []), key=lambda miss: miss[0]):
+            if error < least and cost(models[block]) < cost(self.bench.originals[block]):
+                runs = []
+                for scenario in scenarios:
+                    overlay = self.bench.overlay(scenario, models)
+                    runs.append((scenario.stimulus, overlay, scenario in self.own))
+                    if not (error := max(error, overlay.counted)) < least:
+                        break
+                else:
+                    closest, least = runs, error
+        return closest
+
+    def _judged(self) -> list[Scenario]:
+        return [s for s in self.own + self.training + self._learnt if s not in self._unjudged]
 
     @cached_property
     def training(self) -> list[Scenario]:
