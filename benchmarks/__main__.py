@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import importlib
 import multiprocessing
 import os
 import sys
@@ -14,22 +13,18 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_compl
 from pathlib import Path
 
 from benchmarks.folders import GIVEN, SCRATCH, NotGivenError
-from benchmarks.pages import ROOT, markdown, with_table
+from benchmarks.pages import ROOT, with_table
 from benchmarks.tables import TABLES, Table
 
 _SIDE_BY_SIDE = 2  # More would compete for memory, and so change the times.
 _ONE_THREAD = "OMP_THREAD_LIMIT", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
 
 
-def _measure(name: str, quick: bool) -> str:
-    return markdown(importlib.import_module(f"benchmarks.{name}").rows(quick))
-
-
 def _in_a_new_process(table: Table, quick: bool) -> tuple[str, float]:
     """A child starts with the peak memory of its parent, so no parent may have a past."""
     start = time.perf_counter()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, table.name, quick).result(), time.perf_counter() - start
+        return pool.submit(table.measure, quick).result(), time.perf_counter() - start
 
 
 def _run(tables: Sequence[Table], at_once: int, quick: bool, write: bool) -> int:

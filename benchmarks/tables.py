@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import NamedTuple
+
+from benchmarks.pages import markdown
 
 
 class Table(NamedTuple):
@@ -17,6 +20,9 @@ class Table(NamedTuple):
     minutes: float
     alone: bool = False
     page: str = "docs/benchmarks.md"
+
+    def measure(self, quick: bool) -> str:
+        return markdown(importlib.import_module(f"benchmarks.{self.name}").rows(quick))
 
 
 TABLES = [
