@@ -214,7 +214,8 @@ def _remarks(found: Resolved, merged: int, loads: Loads | None) -> list[str]:
         notes.append(
             f"nets with one driver were judged with loads up to {loads.pin * 1e15:g} fF a pin and "
             f"{loads.port * 1e15:g} fF a port, and branch points ({merged}) were merged: "
-            "resistance and Elmore delay from the driver are kept, but not the resistance "
-            "between two sinks (--method ticer assumes no loads and keeps that too)"
+            "the resistance from the driver and the Elmore delay of the bare wires are kept, but "
+            "not the resistance between two sinks, nor the delay with loads (--method ticer keeps "
+            "those too)"
         )
     return notes
