@@ -14,6 +14,7 @@ import numpy as np
 from adapters.spice.styles import STYLES, Style
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.synthesis import GROUND, synthesize
+from mor_plugins.synthesis.chains import chained
 from mor_plugins.synthesis.network import (
     Behaviour,
     Drive,
@@ -88,7 +89,7 @@ def _linear(network: Network, nodes: Sequence[str], prefix: str, style: Style) -
         ("C", nodes, network.capacitors),
         ("L", nodes, network.inductors),
         ("K", inductors, network.couplings),
-        ("G", nodes, joined(network.controlled, excess)),
+        ("G", nodes, joined(chained(network.controlled), excess)),
     ):
         for row, value in zip(terminals.tolist(), values.tolist(), strict=True):
             cards.append(_Card(letter, f"{' '.join([names[k] for k in row])} {number(value)}"))

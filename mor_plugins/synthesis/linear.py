@@ -126,11 +126,7 @@ def place_conductances(draft: Draft, pins: int, noisy: bool) -> None:
     written = written[siemens[written] > 0]
     draft.network.conductors = Elements(ends[written], siemens[written])
     negative = Elements(np.tile(ends[siemens < 0], 2), siemens[siemens < 0])
-    controlled = joined(negative, one_way)
-    # SPICE allocates matrix entries as it reads them and factorizes by columns. In this order a
-    # dense model runs a fifth faster.
-    by_column = np.lexsort(controlled.nodes[:, [0, 2]].T)
-    draft.network.controlled = Elements(controlled.nodes[by_column], controlled.values[by_column])
+    draft.network.controlled = joined(negative, one_way)
 
 
 def _is_weak(diagonal: np.ndarray, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> np.ndarray:
