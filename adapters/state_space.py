@@ -1,24 +1,32 @@
-"""Linear systems to and from scipy.signal, python-control and pyMOR, and pyMOR's reductor."""
+"""Systems to and from scipy.signal, python-control and pyMOR, and pyMOR's reductor."""
 
 from __future__ import annotations
 
-import importlib
 import logging
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from adapters import pymor_models
 from mor_plugins.contracts import Goal, Reduced, Reducer
-from mor_plugins.errors import UnsupportedError
+from mor_plugins.errors import UnsupportedError, optional_library
 from mor_plugins.hooks import hookimpl
-from mor_plugins.results import Reduction
-from mor_plugins.systems.base import System
+from mor_plugins.linalg.factor import dense
+from mor_plugins.results import BlockResult, Reduction
+from mor_plugins.systems.base import System, inheriting, state_signals
+from mor_plugins.systems.bilinear import BilinearSystem
+from mor_plugins.systems.explicit import ExplicitSystem
+from mor_plugins.systems.labels import Labels, Signals
 from mor_plugins.systems.linear import LinearSystem
+from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.passivity import is_stable
 from mor_plugins.systems.proper import ProperPart
+from mor_plugins.systems.quadratic_bilinear import QuadraticBilinearSystem
+from netlist.deck import Deck
 
 _LARGEST_DENSE = 5000
 _TARGETS = {
@@ -31,72 +39,109 @@ _TARGETS = {
 
 
 @hookimpl(tryfirst=True)
-def mor_adopt(source: object) -> LinearSystem | None:
+def mor_adopt(source: object) -> System | None:
     # By name, so that no library is imported to learn that the source is not one of its own.
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
     model: Any = source
-    if ("scipy", "LinearTimeInvariant") in kinds:
-        step, realize = model.dt, model.to_ss
-    elif ("control", "LTI") in kinds:
-        step, realize = model.dt, lambda: _library("control").ss(model)
-    elif ("pymor", "LTIModel") in kinds:
-        if model.parametric:
-            raise UnsupportedError("the pyMOR model has parameters: fix their values first")
-        step, realize = model.sampling_time, None
-    else:
+    for kind in pymor_models.KINDS:
+        if ("pymor", kind) in kinds:
+            _require_continuous(model.sampling_time)
+            return pymor_models.from_pymor(model, kind)
+    if not kinds & {("scipy", "LinearTimeInvariant"), ("control", "LTI")}:
         return None
-    if step:
-        raise UnsupportedError("the model is in discrete time, and only continuous time is handled")
-    if realize is None:
-        return LinearSystem(*model.to_abcde_matrices())
+    _require_continuous(model.dt)
     try:
-        found = realize()
+        found = (
+            optional_library("control").ss(model) if ("control", "LTI") in kinds else model.to_ss()
+        )
     except (ValueError, TypeError, NotImplementedError) as error:
         raise UnsupportedError(f"the model has no state-space form: {error}") from error
-    return LinearSystem(found.A, found.B, found.C, found.D)
+    return _with_their_names(LinearSystem(found.A, found.B, found.C, found.D), model)
+
+
+def _require_continuous(step: Any) -> None:
+    if step:
+        raise UnsupportedError("the model is in discrete time, and only continuous time is handled")
+
+
+def _with_their_names(system: LinearSystem, model: Any) -> LinearSystem:
+    """The labels that we gave the model, or else the names that python-control was given."""
+    ours, sizes = getattr(model, "labels", None), (system.inputs, system.outputs)
+    if isinstance(ours, Labels) and (len(ours.inputs), len(ours.outputs)) == sizes:
+        fits = ours.states is not None and len(ours.states) == system.order
+        return system.labelled(ours if fits else replace(ours, states=None))
+    names = [tuple(getattr(model, f"{role}_labels", ())) for role in ("input", "output")]
+    if all(re.fullmatch(r"[uy]\[\d+\]", name) for each in names for name in each):
+        return system
+    return system.labelled(Labels(Signals(names[0]), Signals(names[1])))
 
 
 @hookimpl(tryfirst=True)
 def mor_convert(result: object, target: str) -> object | None:
-    if target not in _TARGETS or not isinstance(result, Reduction | System):
+    if target not in _TARGETS or not isinstance(result, Reduction | System | Multiport | Deck):
         return None
-    system = _linear(result, target)
+    system = _system(result, target)
     if _TARGETS[target] == "pymor":
-        return _to_pymor(system)
+        return pymor_models.to_pymor(system)
+    library, is_control = optional_library(_TARGETS[target]), _TARGETS[target] == "control"
+    if isinstance(system, BilinearSystem | QuadraticBilinearSystem):
+        form = _without_algebraic_states(system, target)
+        if not is_control:
+            return form
+        update, output = (lambda t, z, u, _: form(t, z, u)), lambda t, z, u, _: form.output(t, z, u)
+        model = library.nlsys(update, output, **_control_names(system, form.names))
+    else:
+        system = _standard(LinearSystem.convert(system), target)
+        names = _control_names(system, state_signals(system).names) if is_control else {}
+        model = library.StateSpace(dense(system.A), system.B, system.C, system.D, **names)
+    if system.is_labelled:
+        model.labels = system.labels
+    return model
+
+
+def _system(result: Reduction | System | Multiport | Deck, target: str) -> System:
+    from adapters.matrices.keys import system_in
+    from mor_plugins.flow.assembly import Wanted, assemble
+
+    if not isinstance(result, Reduction):
+        block = BlockResult("", 0, system=assemble(result, Wanted()))
+        result = Reduction(result, [block], 0.0, None)
+    return system_in(result, target)
+
+
+def _standard(system: LinearSystem, target: str) -> LinearSystem:
+    """The same response from E = I."""
+    if pymor_models.is_standard(system):
+        if system.order > _LARGEST_DENSE:
+            raise _too_large(system.order)
+        return system
     part = ProperPart.of(system)
     if part.M.any():
-        raise UnsupportedError(f"the response grows with frequency, which {target} cannot hold")
-    if not _is_standard(system):
-        system = _explicit(part)
-    elif system.order > _LARGEST_DENSE:
-        raise _too_large(system.order)
-    A = system.A.toarray() if sp.issparse(system.A) else system.A
-    return _library(_TARGETS[target]).StateSpace(A, system.B, system.C, system.D)
+        advice = 'convert to "pymor"'
+        advice += ', or assemble it with ports="scattering"' * bool(system.labels.pins)
+        cause = f"the response grows with frequency, which {target} cannot hold"
+        raise UnsupportedError(f"{cause}: {advice}")
+    return inheriting(_explicit(part), system)
 
 
-def _linear(result: Reduction | System, target: str) -> LinearSystem:
-    from adapters.matrices.keys import matrices_of, only_block
-
-    if isinstance(result, Reduction):
-        matrices = matrices_of(only_block(result, target))
-        if matrices is not None and "N" not in matrices:
-            return LinearSystem(**matrices)
-    elif isinstance(result, LinearSystem) or not result.lower().devices:
-        return LinearSystem.convert(result)
-    raise UnsupportedError(f"only a linear model converts to {target}")
-
-
-def _library(name: str) -> Any:
+def _without_algebraic_states(
+    system: BilinearSystem | QuadraticBilinearSystem, target: str
+) -> ExplicitSystem:
     try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        extra = name.partition(".")[0]
-        cause = f"{extra} is not installed: pip install 'mor-plugins[{extra}]'"
-        raise UnsupportedError(cause) from error
+        return ExplicitSystem(system)
+    except UnsupportedError as error:
+        raise UnsupportedError(
+            f"{target} needs equations that can be solved for x', and these have an index above 1,"
+            ' as with a diode on a node that has no capacitor: convert to "pymor", or write .mat'
+        ) from error
 
 
-def _is_standard(system: LinearSystem) -> bool:
-    return not (sp.csr_array(system.E) != sp.eye_array(system.order)).nnz
+def _control_names(system: System, states: Sequence[str]) -> dict[str, Any]:
+    """In python-control a dot parts a system's name from a signal's, so x1.n5 becomes x1:n5."""
+    if not system.is_labelled:
+        return {"inputs": system.inputs, "outputs": system.outputs, "states": len(states)}
+    roles = {"inputs": system.input_names, "outputs": system.output_names, "states": states}
+    return {role: [name.replace(".", ":") for name in names] for role, names in roles.items()}
 
 
 def _explicit(part: ProperPart) -> LinearSystem:
@@ -107,12 +152,6 @@ def _explicit(part: ProperPart) -> LinearSystem:
 
 def _too_large(order: int) -> UnsupportedError:
     return UnsupportedError(f"{order} states are too many for dense matrices: reduce it first")
-
-
-def _to_pymor(system: LinearSystem) -> Any:
-    E = None if _is_standard(system) else system.E
-    D = system.D if system.D.any() else None
-    return _library("pymor.models.iosys").LTIModel.from_matrices(system.A, system.B, system.C, D, E)
 
 
 @contextmanager
@@ -133,10 +172,10 @@ def pymor_bt(system: LinearSystem, goal: Goal) -> Reduced:
     """
     with _quiet_pymor():
         if (key := (pymor_bt, system)) not in goal.cache:
-            reductors, part = _library("pymor.reductors.bt"), ProperPart.of(system)
+            reductors, part = optional_library("pymor.reductors.bt"), ProperPart.of(system)
             if is_stable(system) is False or not part.pencil.is_regular(0.0):
                 raise UnsupportedError("pyMOR's balanced truncation needs every mode to decay")
-            model = _to_pymor(_explicit(part) if part.index else system)
+            model = pymor_models.to_pymor(_explicit(part) if part.index else system)
             goal.cache[key] = part, reductors.BTReductor(model), model.hsv()
         part, reductor, values = goal.cache[key]
         rank = int(np.count_nonzero(values > 1e-14 * values[0]))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mor_plugins.hooks import hookimpl
 
 if TYPE_CHECKING:
     from mor_plugins.results import BlockResult, Reduction
+    from mor_plugins.systems.base import System
     from mor_plugins.systems.linear import LinearSystem
 
 REFERENCE = 50.0
@@ -47,25 +49,31 @@ def write(reduction: Reduction, path: Path) -> None:
 
 def _scattering(block: BlockResult) -> tuple[LinearSystem, list[str]]:
     """The system whose response is S, and the names of its ports."""
-    from adapters.matrices.keys import matrices_of
     from mor_plugins.systems.linear import LinearSystem
+    from mor_plugins.systems.terminals import as_block, at_pins, driven
 
-    M = matrices_of(block)
-    if M is None or "N" in M:
+    model = block.model or as_block(_with_ports(block.system))
+    if not model.is_linear:
         raise UnsupportedError(f"Touchstone holds linear models only, and {block.name} is not")
-    if block.model is not None:
-        names = list(block.model.pins)
-    elif M["D"].shape[0] == M["D"].shape[1]:
-        names = [f"current u{k}, voltage y{k}" for k in range(1, len(M["D"]) + 1)]
-    else:
-        raise UnsupportedError("Touchstone needs an impedance: as many outputs as inputs")
-    if not (n := len(names)):
+    if not model.pins:
         raise UnsupportedError(f"{block.name} has no pins to be the ports")
-    # S = I - 2 R (Z + R)^-1 exists even where Z does not, as for a floating block.
-    A, B, C, D = M["A"], M["B"][:, :n], M["C"][:n], M["D"][:n, :n]
-    F = np.linalg.inv(D + REFERENCE * np.eye(n))
-    terminated = A - B @ F @ C, B @ F, 2 * REFERENCE * F @ C, np.eye(n) - 2 * REFERENCE * F
-    return LinearSystem(*terminated, M["E"]), names
+    system = LinearSystem.convert(driven(model, "scattering", REFERENCE))
+    return at_pins(system, len(model.pins)), list(model.pins)
+
+
+def _with_ports(system: Any) -> System:
+    """`system`, taken as an impedance unless its labels say what else it is."""
+    labels = system.labels
+    if labels.pins:
+        return system
+    is_other = {*labels.inputs.units} - {"A", ""} or {*labels.outputs.units} - {"V", ""}
+    if is_other or system.inputs != system.outputs:
+        raise UnsupportedError(
+            "Touchstone needs a subcircuit's pins, or an impedance with as many outputs as inputs"
+        )
+    pairs = zip(system.input_names, system.output_names, strict=True)
+    pins = tuple(f"current {u}, voltage {y}" for u, y in pairs)
+    return system.labelled(replace(labels, ports="impedance", pins=pins))
 
 
 def _sampled(

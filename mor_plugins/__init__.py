@@ -9,7 +9,17 @@ import importlib
 from typing import Any
 
 _HOMES = {
-    ".api": ["compare", "convert", "cost", "read", "reduce", "simulate", "verify", "write"],
+    ".api": [
+        "assemble",
+        "compare",
+        "convert",
+        "cost",
+        "read",
+        "reduce",
+        "simulate",
+        "verify",
+        "write",
+    ],
     ".contracts": ["Exporter", "Goal", "Reader", "Reduced", "Reducer", "Simulator"],
     ".errors": [
         "BreakdownError",
@@ -33,6 +43,8 @@ _HOMES = {
     ".simulation.outside": ["waveforms"],
     ".systems.base": ["System"],
     ".systems.bilinear": ["BilinearSystem"],
+    ".systems.explicit": ["ExplicitSystem"],
+    ".systems.labels": ["Labels", "Signals"],
     ".systems.layout": ["Finger", "Layout"],
     ".systems.linear": ["LinearSystem"],
     ".systems.multiport": ["Multiport"],

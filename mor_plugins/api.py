@@ -32,6 +32,7 @@ from netlist.deck import Deck
 log = logging.getLogger(__name__)
 
 Number = float | str
+_MATRIX_FORMATS = "mat", "mtx", "npz", "touchstone"
 # The files behind what was read or computed, which `write` must not replace.
 _inputs: WeakKeyDictionary[Any, list[Path]] = WeakKeyDictionary()
 
@@ -68,6 +69,50 @@ def read(
         raise InputError(error.strerror or str(error), where) from error
     _remember(found, [path])
     return found
+
+
+def assemble(
+    source: Any,
+    *,
+    subckt: str | None = None,
+    as_: str | None = None,
+    ports: str | None = None,
+    z0: Number | None = None,
+    inputs: Sequence[str] = (),
+    probes: Sequence[str] = (),
+    bias: Mapping[str, Number] | None = None,
+) -> System:
+    """Give the equations of a circuit, with names and units for its inputs, outputs and states.
+
+    source  A deck, whose inputs are its sources and whose outputs are its probes, or a library with
+            one subcircuit, whose inputs and outputs are at its pins. A `Reduction`, a `Multiport`
+            or a `System` gives its model in the form that is asked for.
+    subckt  The subcircuit to take, in place of the whole deck.
+    as_     "linear", "bilinear" for the Carleman form, or "quadratic-bilinear". By default a
+            nonlinear circuit keeps its devices.
+    ports   How pins are driven: "impedance", "admittance" or "scattering". The default is the first
+            of these that exists.
+    z0      The reference impedance of "scattering", in ohms. The default is 50.
+    inputs  The sources that are inputs. The default is all those of a deck, and none of those
+            inside a subcircuit.
+    probes  The outputs, such as "v(out)", in place of a deck's probes or after the pins.
+    bias    A source's or a pin's input at the operating point, by name. The default is the DC value
+            of a source, and zero for a pin.
+
+    Returns a `System`. If the circuit is nonlinear, each signal counts from the operating point.
+    """
+    from mor_plugins.flow import assembly
+
+    names = [[each] if isinstance(each, str) else each for each in (inputs, probes)]
+    inputs, probes = ([name.lower() for name in each] for each in names)
+    levels = {k.lower(): checked(v, float, f"the bias of {k}") for k, v in (bias or {}).items()}
+    ohms, source = _positive(z0, "the reference impedance"), read(source)
+    with _few_threads():
+        system = assembly.assemble(
+            source, assembly.Wanted(subckt, as_, ports, ohms, inputs, probes, levels)
+        )
+    _remember(system, inputs_of(source))
+    return system
 
 
 def reduce(
@@ -261,8 +306,8 @@ def compare(
 def write(result: Any, path: Path | str, *, format: str | None = None, force: bool = False) -> Path:
     """Write a result to a file, whole or not at all, and never over one of its inputs.
 
-    result  A `Reduction`, a `System`, a `Multiport`, or `Waveforms`. A `Verification` or a
-            `Comparison` can be written only as a report.
+    result  A `Reduction`, a `System`, a `Multiport`, or `Waveforms`. A `Deck` can be written
+            as its matrices, and a `Verification` or a `Comparison` only as a report.
     path    The file. Its suffix picks the format: ".html" gives the report, and an unknown suffix
             means SPICE, or CSV for `Waveforms`.
     format  The format's name, as `mor plugins` lists it, to override the suffix.
@@ -280,6 +325,8 @@ def write(result: Any, path: Path | str, *, format: str | None = None, force: bo
         return path
     exporter = registry.exporter(format) if format else registry.exporter_for(path)
     inputs = inputs_of(result)
+    if isinstance(result, Deck) and exporter.name in _MATRIX_FORMATS:
+        result = assemble(result)
     if isinstance(result, System | Multiport):
         form: dict[str, Any] = {"system" if isinstance(result, System) else "model": result}
         block = BlockResult(path.stem, result.order, order=result.order, **form)
@@ -298,12 +345,13 @@ def write(result: Any, path: Path | str, *, format: str | None = None, force: bo
 def convert(result: Any, to: str, *, force: bool = False) -> Any:
     """Hand a model to another library.
 
-    result  A `Reduction` or a `System`.
+    result  A `Reduction`, a `System`, a `Multiport`, or a `Deck`, which is assembled.
     to      "scipy", "control", "pymor", "pyspice", "pyspice-circuit", or a plugin's target.
     force   Convert a model that misses its tolerance, which is otherwise a `ToleranceError`.
 
     Returns that library's object.
     """
+    result = read(result) if isinstance(result, str | os.PathLike) else result
     if isinstance(result, Reduction) and not result.met and not force:
         raise ToleranceError(f"the error {result.error:.2e} exceeds the tolerance {result.tol:g}")
     return registry.convert(result, to)

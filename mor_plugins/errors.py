@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 from netlist.errors import InputError, Location, MorError, UnsupportedError
 
@@ -20,6 +22,7 @@ __all__ = [
     "TimeLimitError",
     "ToleranceError",
     "UnsupportedError",
+    "optional_library",
     "printable",
     "unknown",
 ]
@@ -65,6 +68,16 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"unknown {kind} {name!r}: did you mean {nearest[0]!r}?")
     choices = f"choose from {', '.join(known)}" if known else "there are none"
     return InputError(f"unknown {kind} {name!r}: {choices}")
+
+
+def optional_library(name: str, extra: str | None = None) -> Any:
+    """The module `name`, or an error that names the `extra` with it, by default its namesake."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        package = name.partition(".")[0]
+        cause = f"{package} is not installed: pip install 'mor-plugins[{extra or package}]'"
+        raise UnsupportedError(cause) from error
 
 
 def printable(text: str) -> str:

@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from adapters.matrices.codec import decode, encode
-from adapters.matrices.keys import matrices_of, no_matrices, reading, system_of
+from adapters.matrices.keys import entries_of, reading, system_of
 from mor_plugins.errors import InputError, UnsupportedError
+from mor_plugins.flow.assembly.models import no_matrices
 from mor_plugins.flow.header import replacements
 from mor_plugins.results import Reduction
 from netlist.deck import Deck
@@ -62,8 +64,7 @@ def write(reduction: Reduction, path: Path) -> None:
     blocks = [b for b in reduction.blocks if b.model is not None or b.system is not None]
     if not blocks:
         raise UnsupportedError(no_matrices(reduction, ".npz"))
-    # Plain matrices beside the rest serve those who have only NumPy.
-    entries: dict[str, Any] = (matrices_of(blocks[0]) if len(blocks) == 1 else None) or {}
+    entries = _plain_entries(reduction)
     saved = {name: getattr(reduction, name) for name in _RESULT_FIELDS} | {"dialect": None}
     saved["blocks"] = [replace(b, facts=_savable(b.facts)) for b in reduction.blocks]
     if reduction.source is not None and any(
@@ -79,6 +80,21 @@ def write(reduction: Reduction, path: Path) -> None:
     entries[_VERSION_KEY] = VERSION
     with open(path, "wb") as file:
         np.savez_compressed(file, **entries)
+
+
+def _plain_entries(reduction: Reduction) -> dict[str, Any]:
+    """A single model's matrices and names again, for those who have only NumPy."""
+    try:
+        matrices, entries = entries_of(reduction, ".npz")
+    except UnsupportedError:
+        return {}
+    for name, M in matrices.items():
+        if sp.issparse(M):
+            parts = "data", "row", "col", "shape"
+            entries |= {f"{name}_{part}": getattr(M.tocoo(), part) for part in parts}
+        else:
+            entries[name] = M
+    return entries
 
 
 def _as_array(text: str) -> np.ndarray:

@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from mor_plugins.errors import InputError
 from mor_plugins.methods.nonlinear.piecewise_linear import Piece, PiecewiseLinearSystem
 from mor_plugins.results import BlockResult, Overlay, Reading, Waveforms
-from mor_plugins.systems.base import System
-from mor_plugins.systems.bilinear import BilinearSystem
+from mor_plugins.systems.base import System, inheriting
+from mor_plugins.systems.bilinear import BilinearSystem, CarlemanSystem
+from mor_plugins.systems.labels import Labels, Signals
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
@@ -39,7 +40,7 @@ _CLASSES: dict[str, type] = {
         *(LinearSystem, BilinearSystem, NonlinearSystem, PolynomialSystem, PerturbativeSystem),
         *(QuadraticBilinearSystem, PiecewiseLinearSystem, SecondOrderSystem, sources.Source),
         *(sources.Pulse, sources.Sine, sources.Exponential, sources.Sffm, sources.Pwl),
-        *(sources.Formula, Reading),
+        *(sources.Formula, Labels, Signals, Reading),
     )
 }
 
@@ -74,9 +75,15 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             return {"expression": _nodes(value, again)}
         case _ if _CLASSES.get(type(value).__name__) is type(value):
             fields = {name: again(field) for name, field in _fields(value).items()}
-            return {"record": [type(value).__name__, fields]}
+            record = {"record": [type(value).__name__, fields]}
+            if isinstance(value, System) and value.is_labelled:
+                # Beside the record, where a release that knows no labels does not look.
+                record["labels"] = again(value.labels)
+            return record
+        case CarlemanSystem():
+            return again(value.explicit())
         case System():  # A plugin's own type is saved in the form that every system has.
-            return again(value.lower())
+            return again(inheriting(value.lower(), value))
         case Mapping():
             return {"mapping": [[again(key), again(item)] for key, item in value.items()]}
         case tuple():
@@ -134,7 +141,8 @@ def decode(data: Any, array: Callable[[int], np.ndarray]) -> Any:
         case {"expression": nodes}:
             return _expression(again(nodes))
         case {"record": [name, fields]}:
-            return _record(name, {key: again(field) for key, field in fields.items()})
+            made = _record(name, {key: again(field) for key, field in fields.items()})
+            return made.labelled(again(data["labels"])) if "labels" in data else made
         case {"mapping": pairs}:
             return dict(again(pairs))
         case {"tuple": items}:

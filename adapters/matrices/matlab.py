@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from adapters.matrices.keys import only_block, reading, required_matrices, system_of
+from adapters.matrices.keys import entries_of, only_block, reading, system_of
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.results import Reduction
 from mor_plugins.systems.base import System
 
 _MATRIX, _COMPRESSED = 14, 15
 _KINDS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, _COMPRESSED, 16, 17, 18}
+_FIRST_MATRICES = {"A", "a", "K"}  # of a first-order system, and of a second-order one
 
 
 def read(path: Path) -> System:
@@ -50,15 +51,17 @@ def _check_elements(content: memoryview, byte_order: str) -> None:
 
 def _unwrapped(found: dict[str, Any]) -> dict[str, Any]:
     """The variables, or the fields of the one struct that holds the matrices."""
-    if "A" not in found and "a" not in found:
+    if _FIRST_MATRICES.isdisjoint(found):
         for value in found.values():
-            if isinstance(value, np.ndarray) and {"A", "a"} & set(value.dtype.names or ()):
+            if isinstance(value, np.ndarray) and _FIRST_MATRICES & set(value.dtype.names or ()):
                 return {name: value[name].flat[0] for name in value.dtype.names or ()}
     return found
 
 
 def write(reduction: Reduction, path: Path) -> None:
-    variables: dict[str, Any] = dict(required_matrices(reduction, ".mat"))
+    variables, labels = entries_of(reduction, ".mat")
+    for name, value in labels.items():  # A list of texts becomes a cell array.
+        variables[name] = np.array(value, dtype=object) if isinstance(value, list) else value
     block = only_block(reduction, ".mat")
     variables |= {"method": block.method, "measured_error": block.error}
     if block.band:

@@ -218,6 +218,52 @@ def compare(source: Path, methods: str, report: Path | None, **given: Any) -> Ou
 @mor.command()
 @command
 @click.argument("source", type=PATH)
+@click.option("-o", "--output", type=PATH, metavar="FILE", help="A .mat, .mtx or .npz file.")
+@click.option("--subckt", metavar="NAME", help="This subcircuit at its pins, not the whole deck.")
+@click.option(
+    "--as",
+    "as_",
+    metavar="linear|bilinear|quadratic-bilinear",
+    help="The form of a nonlinear circuit.  [default: with its devices]",
+)
+@click.option(
+    "--ports",
+    metavar="impedance|admittance|scattering",
+    help="How pins are driven.  [default: the first that exists]",
+)
+@click.option("--z0", type=shared.NUMBER, metavar="OHMS", help="For scattering.  [default: 50]")
+@click.option(
+    "--input", "inputs", multiple=True, metavar="SOURCE", help="Only these sources. Repeatable."
+)
+@click.option(
+    "--probe", "probes", multiple=True, metavar="SIGNAL", help="An output, as v(out). Repeatable."
+)
+@click.option(
+    "--bias",
+    multiple=True,
+    callback=shared.assignments,
+    metavar="NAME=VALUE",
+    help="A source's or a pin's input at the operating point. Repeatable.",
+)
+@click.option("--format", metavar="NAME", help="The output format, whatever the suffix.")
+@shared.reading
+def assemble(source: Path, output: Path | None, format: str | None, **given: Any) -> Outcome:
+    """Write a circuit's equations as matrices, with names and units."""
+    from mor_plugins import api
+    from mor_plugins.present.systems import system_record, system_summary
+
+    system = api.assemble(*_read([source], [output], given), **given)
+    summary = system_summary(source.name, system)
+    if output:
+        summary.facts["wrote"] = str(api.write(system, output, format=format))
+    else:
+        log.warning("nothing was written: -o FILE names the output")
+    return Outcome(summary.text(), lambda: system_record(system) | {"output": output})
+
+
+@mor.command()
+@command
+@click.argument("source", type=PATH)
 @shared.choosing
 @shared.reading
 def info(source: Path, **given: Any) -> Outcome:

@@ -16,7 +16,7 @@ from mor_plugins.results import Reduction
 from mor_plugins.search.runner import run
 from mor_plugins.synthesis.cost import cost
 from mor_plugins.synthesis.realize import realized
-from mor_plugins.systems.base import System
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.passivity import is_passive, is_stable
@@ -37,7 +37,7 @@ def reduce_system(source: System, request: Request) -> Reduction:
 
     model, overlay = found.model, judge.overlay(found.model)
     error = judge(model) if found.error is None else found.error
-    reduced = replace(found.reduced, model=model)
+    reduced = replace(found.reduced, model=inheriting(model, source))
     if judge is excitation:
         error = max(error, overlay.error)
         reduced = replace(reduced, notes=[*reduced.notes, *excitation.notes])

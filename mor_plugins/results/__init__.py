@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mor_plugins.results import records, summaries
+from mor_plugins.results import plots, records, summaries
 from mor_plugins.results.layout import Summary
 
 if TYPE_CHECKING:
@@ -222,6 +222,15 @@ class Reduction(Presentable):
     def met(self) -> bool:
         """Whether the error is within the tolerance, or there is no tolerance."""
         return self.tol is None or self.error <= self.tol
+
+    def plot_singular_values(self, axes: Any = None) -> Any:
+        """Draw each block's singular values, with a line at its order. It needs the extra `plot`.
+
+        axes  The matplotlib axes to draw in. The default is a new figure.
+
+        Returns the figure. A method that has no singular values is an `UnsupportedError`.
+        """
+        return plots.plot_singular_values(self, axes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ import numpy as np
 from mor_plugins.contracts import Goal, Reducer
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.memo import Memo
-from mor_plugins.systems.base import System
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
@@ -100,7 +100,7 @@ def _converted(reducer: Reducer, system: System) -> tuple[System, list[str]]:
     refusal = UnsupportedError(f"{reducer.name} takes only the nets of a SPEF file")
     for kind in kinds:
         try:
-            converted = kind.convert(system)
+            converted = inheriting(kind.convert(system), system)
         except UnsupportedError as error:
             refusal = error
             continue

@@ -15,6 +15,7 @@ from mor_plugins.rc.wiring import Wiring
 from mor_plugins.search.faces import face_for
 from mor_plugins.search.nets import net_by_net
 from mor_plugins.search.order import PATIENCE, PROGRESS, growing, smallest, tightened
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.linear import LinearSystem
 
@@ -77,6 +78,8 @@ class _Search:
         result = self.reducer.run(self.face.system, asked, **self.options)
         reduced = result if isinstance(result, Reduced) else Reduced(result)
         notes, facts = [*self.face.notes, *reduced.notes], {"method": self.reducer.name}
+        if isinstance(reduced.model, System) and isinstance(self.face.system, System):
+            inheriting(reduced.model, self.face.system)
         model = self.face.restore(reduced.model)
         reduced = Reduced(reduced.model, notes, facts | dict(reduced.facts))
         return Found(reduced, model, self.measure.recall(model))

@@ -13,10 +13,11 @@ import scipy.sparse as sp
 
 from mor_plugins.errors import InputError
 from mor_plugins.linalg.factor import Factor, dense
+from mor_plugins.linalg.grids import at_each
 from mor_plugins.linalg.limits import Limits
 from mor_plugins.linalg.sylvester import Reachable
 from mor_plugins.systems import carleman
-from mor_plugins.systems.base import System
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.carleman import SylvesterCarleman
 from mor_plugins.systems.carleman_tensor import TensorCarleman
 from mor_plugins.systems.linear import LinearSystem
@@ -78,7 +79,14 @@ class BilinearSystem(System):
     @property
     def linear(self) -> LinearSystem:
         """The system for small inputs."""
-        return LinearSystem(self.A, self.B, self.C, self.D, self.E)
+        return inheriting(LinearSystem(self.A, self.B, self.C, self.D, self.E), self, True)
+
+    def explicit(self) -> BilinearSystem:
+        """Multiply out any operators.
+
+        Returns the same system, with E, A and N as matrices.
+        """
+        return self
 
     def factor(self, s: complex) -> Any:
         """Factorize s E - A.
@@ -105,14 +113,20 @@ class BilinearSystem(System):
         """
         return V
 
-    def transfer(self, *points: complex) -> np.ndarray:
+    def transfer(self, *points: Any) -> np.ndarray:
         """Evaluate the regular transfer function H_k(s_1, ..., s_k).
 
         points  The k complex frequencies, in radians per second.
 
         Returns C (s_k E - A)^-1 N ... N (s_1 E - A)^-1 B + D_k, as a p x m^k matrix. The input at
         s_1 varies fastest.
+        Arrays of points are broadcast against each other, and give a stack of such matrices.
         """
+        if not points:
+            raise InputError("transfer needs at least one value of s")
+        return at_each(self._transfer, (self.outputs, self.inputs ** len(points)), *points)
+
+    def _transfer(self, *points: complex) -> np.ndarray:
         X = self.factor(points[0]).solve(self.B)
         for s in points[1:]:
             X = self.factor(s).solve(np.hstack([Ni @ X for Ni in self.N]))
@@ -128,7 +142,8 @@ class BilinearSystem(System):
         """
         W = self.dual(V, rows=True) if W is None else W
         E, A, *N = (W.T @ (M @ V) for M in (self.E, self.A, *self.N))
-        return BilinearSystem(A, N, W.T @ self.B, self.C @ V, self.D, E, self.series)
+        projected = BilinearSystem(A, N, W.T @ self.B, self.C @ V, self.D, E, self.series)
+        return inheriting(projected, self)
 
     def lower(self) -> NonlinearSystem:
         """Write each product of a state and an input as a device.
@@ -151,7 +166,7 @@ class BilinearSystem(System):
             inputs = np.array(list(product(range(self.inputs), repeat=k))).T
             term = Products(Dk, tuple(np.eye(self.inputs)[i] for i in inputs)).compressed()
             terms.append(term.project(pick[n : n + self.inputs], pick[-sums:]))
-        return NonlinearSystem(
+        lowered = NonlinearSystem(
             sp.block_diag([self.A, -sp.eye_array(extra)]),
             np.vstack([self.B, np.eye(self.inputs)[used], np.zeros((sums, self.inputs))]),
             np.hstack([self.C, np.eye(self.outputs, extra, extra if not sums else len(used))]),
@@ -159,10 +174,13 @@ class BilinearSystem(System):
             sp.block_diag([self.E, sp.csr_array((extra, extra))]),
             tuple(term.devices() for term in terms),
         )
+        return inheriting(lowered, self, True)
 
     @classmethod
     def convert(cls, system: System) -> Self:
-        return system if isinstance(system, cls) else bilinearize(system)  # type: ignore[return-value]
+        if isinstance(system, cls):
+            return system
+        return inheriting(bilinearize(system), system)  # type: ignore[return-value]
 
 
 class CarlemanSystem(BilinearSystem):
@@ -191,9 +209,12 @@ class CarlemanSystem(BilinearSystem):
     def dual(self, V: np.ndarray, rows: bool = False) -> np.ndarray:
         return self.form.dual(V, rows)
 
-    def lower(self) -> NonlinearSystem:
+    def explicit(self) -> BilinearSystem:
         E, A, N = self.form.explicit()
-        return BilinearSystem(A, N, self.B, self.C, self.D, E).lower()
+        return inheriting(BilinearSystem(A, N, self.B, self.C, self.D, E), self)
+
+    def lower(self) -> NonlinearSystem:
+        return self.explicit().lower()
 
 
 def bilinearize(system: System, degree: int = 2) -> BilinearSystem:

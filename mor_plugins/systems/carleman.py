@@ -26,7 +26,7 @@ from scipy.sparse.linalg import LinearOperator
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.linalg.limits import Limits
 from mor_plugins.linalg.sylvester import Reachable, SylvesterFactor, Triangular, reachable
-from mor_plugins.systems.linear import LinearSystem
+from mor_plugins.systems.linear import LinearSystem, with_input_states
 from mor_plugins.systems.polynomial import PolynomialSystem
 from mor_plugins.systems.products import Products, negligible, row_products
 from netlist.devices import Matrix
@@ -87,15 +87,8 @@ def _input_terms(
     if all(negligible(Ni, G) for Ni in N):
         return linear, N
     none = sp.csr_array((m, m))
-    longer = LinearSystem(
-        sp.block_diag([linear.A, -sp.eye_array(m)]),
-        np.vstack([linear.B, np.eye(m)]),
-        np.hstack([linear.C, np.zeros((linear.outputs, m))]),
-        linear.D,
-        sp.block_diag([linear.E, none]),
-    )
     N = [sp.block_array([[Ni, -S], [None, none]]) for Ni, S in zip(N, squares, strict=True)]
-    return longer, N
+    return with_input_states(linear), N
 
 
 def _of_dynamic_states(f: Products, limits: Limits) -> Products | None:

@@ -7,13 +7,13 @@ import scipy.linalg as la
 
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.linalg.factor import dense
+from mor_plugins.linalg.grids import AROUND_RESONANCE, frequency_grid
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.proper import ProperPart
 
-_PER_DECADE = 16  # enough between resonances, which get points of their own
+__all__ = ["AROUND_RESONANCE", "Modes", "frequency_grid", "gains", "response_at"]
+
 _CHUNK = 1024  # frequencies evaluated at once, to bound memory
-# Distances from a resonance, in units of its damping.
-AROUND_RESONANCE = np.array([-8, -2.5, -1, -0.4, 0, 0.4, 1, 2.5, 8])
 _LARGEST_INVERSE = 1e7  # of the eigenvectors: beyond it, a sum over modes loses half the digits
 
 
@@ -26,15 +26,6 @@ def gains(H: np.ndarray) -> np.ndarray:
     else:
         result[finite] = np.linalg.svd(H[finite], compute_uv=False)[:, 0]
     return result
-
-
-def frequency_grid(poles: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Angular frequencies that resolve any response with these poles, however sharp."""
-    count = max(2, round(_PER_DECADE * np.log10(high / low)) + 1)
-    ringing = poles[poles.imag > 2 * np.abs(poles.real)]
-    widths = np.maximum(np.abs(ringing.real), 1e-9 * ringing.imag)
-    near = (ringing.imag[:, None] + widths[:, None] * AROUND_RESONANCE).ravel()
-    return np.union1d(np.geomspace(low, high, count), near[(near > low) & (near < high)])
 
 
 class Modes:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from mor_plugins.errors import InputError
 from mor_plugins.linalg.factor import Factor, dense
-from mor_plugins.systems.base import System
+from mor_plugins.linalg.grids import at_each
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.devices import Matrix
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 
 class LinearSystem(System):
@@ -74,14 +78,15 @@ class LinearSystem(System):
         """
         return Factor(s * self.E - self.A)
 
-    def transfer(self, s: complex) -> np.ndarray:
+    def transfer(self, s: ArrayLike) -> np.ndarray:
         """Evaluate the transfer function H(s) = C (s E - A)^-1 B + D.
 
-        s  The complex frequency, in radians per second: `2j * pi * 1e3` for 1 kHz.
+        s  The complex frequency in radians per second, `2j * pi * 1e3` for 1 kHz, or an array.
 
-        Returns a matrix with a row for each output and a column for each input.
+        Returns a matrix with a row for each output and a column for each input. An array of k
+        frequencies gives the shape (k, outputs, inputs).
         """
-        return self.C @ self.factor(s).solve(self.B) + self.D
+        return at_each(lambda s: self.C @ self.factor(s).solve(self.B) + self.D, self.D.shape, s)
 
     def damped(self, rate: float) -> LinearSystem:
         """Move every pole to the left.
@@ -103,12 +108,11 @@ class LinearSystem(System):
         Returns the system in z.
         """
         W = V if W is None else W
-        return LinearSystem(
-            W.T @ (self.A @ V), W.T @ self.B, self.C @ V, self.D, W.T @ (self.E @ V)
-        )
+        A, E = W.T @ (self.A @ V), W.T @ (self.E @ V)
+        return inheriting(LinearSystem(A, W.T @ self.B, self.C @ V, self.D, E), self)
 
     def lower(self) -> NonlinearSystem:
-        return NonlinearSystem(self.A, self.B, self.C, self.D, self.E)
+        return inheriting(NonlinearSystem(self.A, self.B, self.C, self.D, self.E), self, True)
 
     @classmethod
     def convert(cls, system: System) -> Self:
@@ -116,4 +120,16 @@ class LinearSystem(System):
             return system
         form = system.lower()
         E, A = form.jacobians(np.zeros(form.order))
-        return cls(A, form.B, form.C, form.D, E)
+        return inheriting(inheriting(cls(A, form.B, form.C, form.D, E), form, True), system)
+
+
+def with_input_states(linear: LinearSystem) -> LinearSystem:
+    """`linear` with a copy of each input as a further, algebraic state."""
+    m = linear.inputs
+    return LinearSystem(
+        sp.block_diag([linear.A, -sp.eye_array(m)]),
+        np.vstack([linear.B, np.eye(m)]),
+        np.hstack([linear.C, np.zeros((linear.outputs, m))]),
+        linear.D,
+        sp.block_diag([linear.E, sp.csr_array((m, m))]),
+    )

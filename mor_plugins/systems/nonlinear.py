@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.systems.base import System
+from mor_plugins.systems.base import System, inheriting
 from netlist.devices import Devices, Matrix
 
 
@@ -123,7 +123,7 @@ class NonlinearSystem(System):
         Returns the system in z, which still has every device.
         """
         W = V if W is None else W
-        return NonlinearSystem(
+        projected = NonlinearSystem(
             W.T @ (self.A @ V),
             W.T @ self.B,
             self.C @ V,
@@ -133,6 +133,7 @@ class NonlinearSystem(System):
             W.T @ self.c,
             self.d,
         )
+        return inheriting(projected, self)
 
     def shifted(self, x0: np.ndarray, u0: np.ndarray) -> NonlinearSystem:
         """Move the origin, as to an operating point.
@@ -153,7 +154,7 @@ class NonlinearSystem(System):
 
     @classmethod
     def convert(cls, system: System) -> Self:
-        return system.lower()  # type: ignore[return-value]
+        return inheriting(system.lower(), system)  # type: ignore[return-value]
 
 
 def device_states(system: NonlinearSystem) -> np.ndarray:

@@ -10,8 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 from mor_plugins.errors import PluginError
 from mor_plugins.linalg.factor import Factor
+from mor_plugins.systems.labels import ADMITTANCE, HYBRID, IMPEDANCE, Labels, Signals
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
+from mor_plugins.systems.terminals import inner_signals
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.devices import Matrix
 
@@ -43,7 +45,7 @@ class PortView:
         E, A = form.jacobians(x0)
         is_plain = _only_conducts(form, p)
         by_voltage, shunt = held & (is_plain | block.is_linear), np.zeros(p)
-        for pins in _floating_groups(block, A, by_voltage):
+        for pins in floating_groups(block, A, by_voltage):
             if block.is_linear or (len(pins) == 1 and is_plain[pins[0]]):
                 by_voltage[pins[0]] = True
             else:
@@ -102,7 +104,24 @@ class PortView:
     @property
     def centred(self) -> NonlinearSystem:
         """`system` with outputs that are zero at rest. Its models are what `restore` takes."""
-        return replace(self.system, d=np.zeros(self.system.outputs))
+        return replace(self.system, d=np.zeros(self.system.outputs)).labelled(self._labels())
+
+    def _labels(self) -> Labels:
+        drives, responses = [], []
+        for pin, by_voltage, shunt in zip(
+            self.block.pins, self.by_voltage, self.shunt, strict=True
+        ):
+            current = f"i({pin})" + (f"+{shunt:.12g}*v({pin})" if shunt else "")
+            drives.append(f"v({pin})" if by_voltage else current)
+            responses.append(f"i({pin})" if by_voltage else f"v({pin})")
+        sources, taps, notes = inner_signals(self.block)
+        inputs = replace(Signals.electrical(drives) + sources, levels=self.u0)
+        outputs = replace(Signals.electrical(responses) + taps, levels=self.system.d)
+        ports = HYBRID if self.by_voltage.any() else IMPEDANCE
+        ports = ADMITTANCE if self.by_voltage.all() else ports
+        if self.shunt.any() or not drives:  # With a shunt it is no longer the block's own.
+            return Labels(inputs, outputs, notes=notes)
+        return Labels(inputs, outputs, None, ports, self.block.pins, notes=notes)
 
     def trajectory(self, run: Trajectory) -> Trajectory:
         """A run of the block, as a run of the view."""
@@ -164,7 +183,7 @@ def _only_conducts(form: NonlinearSystem, p: int) -> np.ndarray:
     return np.asarray(touched).ravel()[:p] == 0
 
 
-def _floating_groups(block: Multiport, A: Matrix, by_voltage: np.ndarray) -> list[np.ndarray]:
+def floating_groups(block: Multiport, A: Matrix, by_voltage: np.ndarray) -> list[np.ndarray]:
     """The pins of each part of the block that can rise as a whole without drawing current."""
     linked = sp.csr_array(A != 0)
     count, labels = connected_components(linked.multiply(linked.T), directed=False)

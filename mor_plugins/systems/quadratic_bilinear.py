@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.errors import InputError
+from mor_plugins.errors import InputError, UnsupportedError
 from mor_plugins.linalg.factor import dense
-from mor_plugins.systems.base import System
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.lifting import lifted_terms
-from mor_plugins.systems.linear import LinearSystem
+from mor_plugins.systems.linear import LinearSystem, with_input_states
 from mor_plugins.systems.linear_part import WithLinearPart
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from mor_plugins.systems.products import Products
+from mor_plugins.systems.products import Products, row_products
 from netlist.devices import Matrix
 
 
@@ -58,6 +59,45 @@ class QuadraticBilinearSystem(WithLinearPart):
         pick = sp.eye_array(n + m, format="csr")
         return QuadraticBilinearSystem(linear, Products(F, (pick[used // n], pick[used % n])))
 
+    def to_matrices(self) -> tuple[LinearSystem, Matrix, Matrix]:
+        """Multiply the products out. If two inputs multiply, the inputs become further states.
+
+        Returns the arguments of `from_matrices`: the linear part, and H and N as sparse matrices.
+        H is symmetric, in that H (a ⊗ b) = H (b ⊗ a).
+        """
+        if self.c is not None and self.c.any():
+            raise UnsupportedError("the system has a constant term, which H and N cannot hold")
+        linear, n, m = self.linear, self.order, self.inputs
+        F, L, R = map(sp.csr_array, (self.quadratic.F, *self.quadratic.reads))
+        if _times(F, row_products(L[:, n:], R[:, n:])).count_nonzero():
+            linear, F = with_input_states(linear), sp.vstack([F, sp.csr_array((m, F.shape[1]))])
+            H, N = row_products(L, R) + row_products(R, L), sp.csr_array((L.shape[0], (n + m) * m))
+        else:
+            H = row_products(L[:, :n], R[:, :n]) + row_products(R[:, :n], L[:, :n])
+            N = row_products(L[:, n:], R[:, :n]) + row_products(R[:, n:], L[:, :n])
+        return inheriting(copy(linear), self, True), _times(F, H / 2), _times(F, N)
+
+    def force(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Evaluate the right-hand side.
+
+        x, u  The state and the input, as vectors.
+
+        Returns E x'.
+        """
+        total = self.linear.A @ x + self.linear.B @ u + self.quadratic(np.concatenate([x, u]))
+        return np.asarray(total if self.c is None else total + self.c)
+
+    def jacobian(self, x: np.ndarray, u: np.ndarray) -> Matrix:
+        """Differentiate the right-hand side with respect to the state.
+
+        x, u  The state and the input, as vectors.
+
+        Returns a square matrix.
+        """
+        (L, R), both, n = self.quadratic.reads, np.concatenate([x, u]), self.order
+        slopes = sp.diags_array(R @ both) @ L[:, :n] + sp.diags_array(L @ both) @ R[:, :n]
+        return self.linear.A + self.quadratic.F @ slopes
+
     def second_transfer(self, s1: complex, s2: complex) -> np.ndarray:
         """Evaluate the symmetric second transfer function H_2(s1, s2).
 
@@ -79,11 +119,12 @@ class QuadraticBilinearSystem(WithLinearPart):
         """
         W = V if W is None else W
         stacked = sp.block_diag([V, sp.eye_array(self.inputs)]).toarray()
-        return QuadraticBilinearSystem(
+        projected = QuadraticBilinearSystem(
             self.linear.project(V, W),
             self.quadratic.project(stacked, W),
             None if self.c is None else W.T @ self.c,
         )
+        return inheriting(projected, self)
 
     def compressed(self) -> QuadraticBilinearSystem:
         """Merge the products, of which a projection leaves as many as the original had.
@@ -112,7 +153,7 @@ class QuadraticBilinearSystem(WithLinearPart):
         states = sp.eye_array(n + self.inputs, format="csc")[:, np.r_[:n, n + read]]
         devices = products.project(states, sp.eye_array(n, n + k, format="csr")).devices()
         c = form.c if self.c is None else np.r_[self.c, np.zeros(k)]
-        return replace(form, devices=(devices,), c=c)
+        return inheriting(replace(form, devices=(devices,), c=c), self, True)
 
     @classmethod
     def convert(cls, system: System) -> Self:
@@ -125,7 +166,7 @@ class QuadraticBilinearSystem(WithLinearPart):
         if isinstance(system, cls):
             return system
         # x = 0 is an equilibrium, so c holds only what Newton's method left over.
-        return replace(lift(system), c=None)  # type: ignore[return-value]
+        return inheriting(replace(lift(system), c=None), system.lower(), True)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -150,3 +191,13 @@ def lift(system: System) -> LiftedSystem:
     source = system.lower()
     terms, integrated, branched = lifted_terms(source)
     return LiftedSystem(*terms, source=source, integrated=integrated, branched=branched)
+
+
+def _times(F: Matrix, wide: Matrix) -> Matrix:
+    """F @ wide, without the work space of one number for each of its n^2 columns."""
+    entries = sp.coo_array(wide)
+    used, places = np.unique(entries.col, return_inverse=True)
+    narrow = sp.csr_array((entries.data, (entries.row, places)), shape=(wide.shape[0], len(used)))
+    product = sp.coo_array(F @ narrow)
+    shape = F.shape[0], wide.shape[1]
+    return sp.csr_array((product.data, (product.row, used[product.col])), shape=shape)

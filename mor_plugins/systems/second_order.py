@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from mor_plugins.errors import InputError, UnsupportedError
 from mor_plugins.linalg.factor import dense
 from mor_plugins.linalg.pencil import is_symmetric
-from mor_plugins.systems.base import System
+from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.devices import Devices, Law, Matrix, argument
 from netlist.expr import Const, Expr
@@ -20,17 +20,19 @@ _LARGEST_CHECKED = 2000  # rows of a matrix whose definiteness a dense factoriza
 
 
 class SecondOrderSystem(System):
-    """M q'' + D q' + K q = B f(R q, u), y = C q.
+    """M q'' + D q' + K q = B f(R q, u), y = C q + Cv q' + feedthrough u.
 
-    M, D, K  The mass, damping and stiffness matrices.
-    B        A column for each force.
-    C        A row for each output. The default is B^T.
-    load     The function f, which gives a force for each column of B. It is called once, with a
-             list of symbols for the rows of R q and one for the inputs, and may combine them with
-             numbers by arithmetic and powers. It must vanish at q = 0, u = 0. Without a load, f =
-             u.
-    R        A row for each combination of q that the load reads.
-    inputs   The number of inputs that the load reads.
+    M, D, K      The n x n mass, damping and stiffness, dense or sparse. D may be None.
+    B            Where each force acts, a column for each.
+    C            What the outputs read of q. It is B transposed, unless C or Cv is given.
+    load         The function f, which gives a force for each column of B. It is called once, with
+                 a list of symbols for the rows of R q and one for the inputs, and may combine them
+                 with numbers by arithmetic and powers. It must vanish at q = 0, u = 0. Without a
+                 load, f = u and the system is linear.
+    R            What the load reads of q.
+    inputs       The number of inputs of a load.
+    Cv           What the outputs read of the velocities q', or None.
+    feedthrough  What the outputs read of the inputs, or None.
     """
 
     def __init__(
@@ -43,17 +45,29 @@ class SecondOrderSystem(System):
         load: Callable[[list[Any], list[Any]], Sequence[Any]] | None = None,
         R: Matrix = None,
         inputs: int = 1,
+        Cv: Matrix = None,
+        feedthrough: Matrix = None,
     ) -> None:
+        if any(map(np.iscomplexobj, (M, D, K, B, C, Cv, feedthrough))):
+            raise InputError("the matrices are complex, and only real systems are supported")
+        D = sp.csr_array(np.shape(K)) if D is None else D
         self.M, self.D, self.K = (sp.csr_array(X, dtype=float) for X in (M, D, K))
         n = self.K.shape[0]
         B = np.asarray(dense(B), dtype=float)
         self.B = B if B.ndim == 2 else B[:, None]
-        self.C = self.B.T if C is None else np.atleast_2d(dense(C)).astype(float)
+        self.Cv, self.feedthrough = _rows(Cv), _rows(feedthrough)
+        self.C = _rows(C)
+        if self.C is None:
+            self.C = self.B.T if self.Cv is None else np.zeros_like(self.Cv)
         self.R = np.zeros((0, n)) if R is None else np.atleast_2d(dense(R)).astype(float)
         sizes = {*self.M.shape, *self.D.shape, *self.K.shape, len(self.B)}
         if sizes | {self.C.shape[1], self.R.shape[1]} != {n}:
             raise InputError(f"M, D, K, B, C and R must all be for {n} coordinates")
         self._inputs = self.B.shape[1] if load is None else inputs
+        shapes = {"Cv": self.C.shape, "feedthrough": (self.outputs, self.inputs)}
+        for name, shape in shapes.items():
+            if (given := getattr(self, name)) is not None and given.shape != shape:
+                raise InputError(f"{name} has shape {given.shape}, where {shape} is needed")
         self.forces: list[Expr] = []
         if load is not None:
             symbols = [argument(k) for k in range(len(self.R) + inputs)]
@@ -94,22 +108,29 @@ class SecondOrderSystem(System):
         feeds = pick[n : 2 * n].T @ (w * self.B)
         reads = [sp.csr_array(row[None]) @ pick[:n] for row in self.R]
         reads += [pick[[2 * n + i]] for i in range(m)]
-        return NonlinearSystem(
+        C = self.C @ pick[:n]
+        lowered = NonlinearSystem(
             sp.block_diag([A, -sp.eye_array(m)]),
             pick[2 * n :].T if m else feeds,
-            self.C @ pick[:n],
+            C if self.Cv is None else C + w * self.Cv @ pick[n : 2 * n],
+            self.feedthrough,
             E=sp.block_diag([S, w**2 * self.M, sp.csr_array((m, m))]),
             devices=tuple(
                 Devices(Law(len(reads), force), tuple(reads), sp.csr_array(-feeds[:, [j]]))
                 for j, force in enumerate(self.forces)
             ),
         )
+        return inheriting(lowered, self)
 
     @classmethod
     def convert(cls, system: System) -> Self:
         if not isinstance(system, cls):
             raise UnsupportedError("the system has no second-order form")
         return system
+
+
+def _rows(M: Matrix) -> Matrix:
+    return None if M is None else np.atleast_2d(dense(M)).astype(float)
 
 
 def _is_definite(K: Matrix) -> bool:

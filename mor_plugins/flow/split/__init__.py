@@ -24,7 +24,7 @@ from netlist.flatten import Instance, flatten, instances
 from netlist.memory import paused_collector
 from netlist.spice import read_deck
 
-__all__ = ["Block", "Site", "Split", "split"]
+__all__ = ["Block", "Site", "Split", "definition", "split"]
 
 # What an eager split accepts, in turn, until it has a block: small definitions, then anything.
 _SMALLER = (Sizes(definition=1, pool=2), Sizes(1, 1, 1))
@@ -194,7 +194,7 @@ def split(
 
     The nodes in `keep` stay terminals. `eager` accepts small blocks where there is no large one.
     """
-    asked = _definition(deck, subckt) if subckt else None
+    asked = definition(deck, subckt) if subckt else None
     world = deck if bench is None else _bench_for(deck, bench)
     pairing = Pairing(deck, world)
     ours = set(pairing.scopes)
@@ -243,7 +243,8 @@ def split(
     )
 
 
-def _definition(deck: Deck, name: str) -> Scope:
+def definition(deck: Deck, name: str) -> Scope:
+    """The subcircuit that `--subckt` names."""
     known = deck.top.subcircuits
     if name.lower() in known:
         return known[name.lower()]
