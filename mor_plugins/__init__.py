@@ -50,6 +50,7 @@ _HOMES = {
     ".systems.multiport": ["Multiport"],
     ".systems.nonlinear": ["NonlinearSystem"],
     ".systems.quadratic_bilinear": ["QuadraticBilinearSystem"],
+    ".systems.scattering": ["SParameters"],
     ".systems.second_order": ["SecondOrderSystem"],
     ".systems.trajectory": ["Trajectory"],
     "netlist.analyses": ["Probe"],

@@ -23,10 +23,12 @@ from mor_plugins.flow.request import DEFAULT_TOL, JUDGES, MEAS, Request
 from mor_plugins.options import checked, typed_options
 from mor_plugins.present.csv_text import csv_lines
 from mor_plugins.results import BlockResult, Comparison, Reduction, Verification, Waveforms
+from mor_plugins.results.summaries import source_name
 from mor_plugins.simulation.choice import simulator_for, with_fallback
 from mor_plugins.simulation.user_setup import Files, using_setup
 from mor_plugins.systems.base import System
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 
 log = logging.getLogger(__name__)
@@ -44,7 +46,7 @@ def read(
     dialect: str | None = None,
     max_elements: int | None = None,
 ) -> Any:
-    """Read a netlist, a matrix file or extracted parasitics.
+    """Read a netlist, a matrix file, Touchstone data or extracted parasitics.
 
     source        A path, or another library's model, such as a PySpice circuit. What has been read
                   already comes back as it is.
@@ -54,7 +56,7 @@ def read(
                   "pspice", "hspice" or "xyce". By default it is detected.
     max_elements  The most elements that the flat circuit may have, if not 10,000,000.
 
-    Returns a `Deck`, a `System` or parasitics, each of which can be the `source` of `reduce`. A
+    Returns a `Deck`, a `System`, `SParameters` or parasitics, as a `source` for `reduce`. A
     file that cannot be read is an `InputError` with its name, the line and the cause.
     """
     if not isinstance(source, str | os.PathLike):
@@ -233,7 +235,7 @@ def verify(
     """Run an original and its model, and compare their results and their run times.
 
     Two decks run the analyses of the first. Two systems are compared by their responses, and two
-    files of parasitics net by net.
+    files of parasitics net by net. Touchstone data is compared with a model's S-parameters.
 
     full       The original: a path, or what `read` returned.
     reduced    The model: the same, or a `Reduction`.
@@ -247,18 +249,20 @@ def verify(
 
     Returns a `Verification`. A miss raises no error, but makes its `met` false.
     """
-    from mor_plugins.flow.verify import verify_sources
+    from mor_plugins.flow.verify import as_run, verify_sources
 
     request = _request(tol=tol, fmax=fmax, timeout=timeout, judge=judge)
+    names = _name_of(full), _name_of(reduced)
     full, reduced = (_for_bench(_runnable(each), bench) for each in (full, reduced))
     request = replace(request, bench=read_bench(bench, full))
     with _few_threads(), using_setup(osdi, request.bench, full, reduced):
         verification = with_fallback(
-            (_in_bench(each, request.bench) for each in (full, reduced)),
+            (_in_bench(each, request.bench) for each in as_run(full, reduced)),
             simulator,
             lambda name: verify_sources(full, reduced, replace(request, simulator=name)),
             lambda result: (overlay.full for overlay in result.overlays),
         )
+    verification = replace(verification, names=names)
     _remember(verification, inputs_of(full, reduced, request.bench))
     return verification
 
@@ -293,12 +297,13 @@ def compare(
     request = _request(**settings)
     for method in methods:
         registry.reducer(method)
-    source = _runnable(source)
+    name, source = _name_of(source), _runnable(source)
     with _few_threads(), executor(jobs, scheduler) as workers:
         request = replace(request, bench=read_bench(bench, source), executor=workers)
         names = list(dict.fromkeys(methods))
         with using_setup(osdi, request.bench, source):
             comparison = compare_methods(source, names, request, _reduce, _runnable)
+    comparison = replace(comparison, name=name)
     _remember(comparison, inputs_of(source, request.bench))
     return comparison
 
@@ -385,6 +390,13 @@ def inputs_of(*things: Any) -> list[Path]:
         if isinstance(thing, Reduction):
             paths += inputs_of(thing.source)
     return paths
+
+
+def _name_of(source: Any) -> str:
+    if isinstance(source, Reduction):
+        return f"the model of {_name_of(source.source)}" if source.source else "the model"
+    paths = [source] if isinstance(source, str | os.PathLike) else inputs_of(source)
+    return Path(paths[0]).name if paths else source_name(source)
 
 
 def _remember(thing: Any, paths: Sequence[Path]) -> None:
@@ -487,6 +499,10 @@ def _reduce(source: Any, request: Request) -> Reduction:
         from mor_plugins.flow.matrices import reduce_system
 
         return reduce_system(source, request)
+    if isinstance(source, SParameters):
+        from mor_plugins.flow.fitting.reduction import reduce_data
+
+        return reduce_data(source, request)
     if type(source).__module__.startswith("netlist."):
         from mor_plugins.flow.parasitics import reduce_parasitics
 
@@ -504,7 +520,7 @@ def _runnable(source: Any) -> Any:
     if source.split is None:
         if isinstance(source.source, Deck):  # A result that was loaded holds its reduced deck.
             return source.source
-        return next((b.system for b in source.blocks if b.system is not None), source.source)
+        return next(filter(None, (b.system or b.model for b in source.blocks)), source.source)
     from mor_plugins.flow.header import replacements
     from netlist.spice import parse_deck
 

@@ -57,7 +57,7 @@ def describe(block: BlockResult, parameters: Mapping[str, float] | None = None) 
     """Comment lines with the method, the order, the error and the limits within which it holds."""
     fields = [
         f"method: {block.method}",
-        f"order: {block.order} (from {block.states})",
+        f"order: {block.order}" + f" (from {block.states})" * bool(block.states),
         f"measured error: {block.error:.2e}",
     ]
     if block.judge == "meas":

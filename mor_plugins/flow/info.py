@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from mor_plugins.errors import UnsupportedError
+from mor_plugins.flow.fitting.remarks import described
 from mor_plugins.flow.split import Block, split
 from mor_plugins.results import Reduction
 from mor_plugins.systems.base import System
 from mor_plugins.systems.index import circuit_index, pencil_index
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 from netlist.flatten import flatten
 
@@ -39,6 +41,8 @@ def describe(
         return _system(source)
     if isinstance(source, Multiport):
         return _system(source.system) | {"pins": list(source.pins), "taps": list(source.taps)}
+    if isinstance(source, SParameters):
+        return described(source)
     if callable(getattr(source, "describe", None)):
         return dict(source.describe())
     raise UnsupportedError(f"a {type(source).__name__} cannot be described")

@@ -30,6 +30,7 @@ from mor_plugins.flow.validity import Validity
 from mor_plugins.measure.timing import is_drift
 from mor_plugins.results import Overlay, Verification, Waveforms
 from mor_plugins.systems.base import System
+from mor_plugins.systems.scattering import SParameters
 from netlist.analyses import Probe
 from netlist.deck import Deck
 from netlist.flatten import flatten
@@ -41,11 +42,24 @@ log = logging.getLogger(__name__)
 _SHORT_SECONDS = 1.0
 
 
+def as_run(full: Any, reduced: Any) -> list[Any]:
+    """What a simulator would be given, by which one is chosen."""
+    if isinstance(full, SParameters) or isinstance(reduced, SParameters):
+        from mor_plugins.flow.fitting.verify import benches
+
+        return benches(full, reduced)
+    return [full, reduced]
+
+
 def verify_sources(full: Any, reduced: Any, request: Request) -> Verification:
     if isinstance(full, Deck) and isinstance(reduced, Deck):
         return _verify_decks(full, reduced, request)
     if request.judge == MEAS:
         raise InputError("--judge meas needs two SPICE decks")
+    if isinstance(full, SParameters) or isinstance(reduced, SParameters):
+        from mor_plugins.flow.fitting.verify import verify_data
+
+        return verify_data(full, reduced, request)
     if isinstance(full, System) and isinstance(reduced, System):
         from mor_plugins.flow.verify_systems import verify_systems
 

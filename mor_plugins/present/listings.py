@@ -10,7 +10,7 @@ from typing import Any
 from mor_plugins import registry
 from mor_plugins.contracts import Reducer
 from mor_plugins.options import REQUIRED, Option, options_of, summary, type_name
-from mor_plugins.results.layout import Summary, Table
+from mor_plugins.results.layout import Summary, Table, quantity
 
 _SHOWN = 12
 
@@ -28,6 +28,12 @@ def _brief(value: Any) -> str:
         rest = [f"{len(value) - _SHOWN:,} more"] * (len(value) > _SHOWN)
         return ", ".join([*map(_brief, islice(value, _SHOWN)), *rest])
     return "" if value is None else str(value)
+
+
+def _with_unit(label: str, value: Any) -> tuple[str, Any]:
+    if label.endswith("_hertz"):
+        return label.removesuffix("_hertz"), quantity(value, "Hz", 4)
+    return label, value
 
 
 def info_summary(name: str, described: Mapping[str, Any]) -> Summary:
@@ -49,6 +55,7 @@ def info_summary(name: str, described: Mapping[str, Any]) -> Summary:
         table = Table(("block", *heads[1:]), rows)
         if len(blocks) > len(rows):
             notes.insert(0, f"{len(blocks) - len(rows):,} smaller blocks: --json lists them all")
+    facts = dict(_with_unit(label, value) for label, value in facts.items())
     texts = {label.replace("_", " "): _brief(value) for label, value in facts.items()}
     return Summary(headline, {label: text for label, text in texts.items() if text}, table, notes)
 

@@ -9,14 +9,15 @@ from mor_plugins.search.contest import contest
 from mor_plugins.systems.base import System
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.scattering import SParameters
 
 
-def auto(system: Multiport | System | Wiring | Layout, goal: Goal) -> Reduced:
+def auto(system: Multiport | System | Wiring | Layout | SParameters, goal: Goal) -> Reduced:
     """For each block, the model that is cheapest to simulate within the tolerance, or none."""
     return contest(system, goal)
 
 
 @hookimpl
 def mor_reducers() -> list[Reducer]:
-    takes = Multiport, System, Wiring, Layout
+    takes = Multiport, System, Wiring, Layout, SParameters
     return [Reducer("auto", takes, auto, picks_order=True, plain_rc=True, chooses=True)]

@@ -240,11 +240,13 @@ class Verification(Presentable):
     overlays         The original and the model in each analysis.
     tol              The tolerance.
     simulator        The name of the simulator that ran both.
-    full_seconds     The CPU time of the original's run.
+    full_seconds     The CPU time of the original's run, or NaN for Touchstone data.
     reduced_seconds  The CPU time of the model's run.
     warnings         Sentences for the user, such as where the bench leaves a model's limits.
     unexamined       What the deck asks for, but was not compared.
     judge            "meas" if `error` is that of the bench's measurements, or else "waveform".
+    names            Those of the original's file and of the model's.
+    notes            Further sentences for the summary, which are no cause for concern.
     """
 
     overlays: Sequence[Overlay]
@@ -255,6 +257,8 @@ class Verification(Presentable):
     warnings: Sequence[str] = ()
     unexamined: Sequence[str] = ()
     judge: str = "waveform"
+    names: tuple[str, str] = ("the original", "the model")
+    notes: Sequence[str] = ()
 
     _summary, _record = summaries.of_verification, records.of_verification
 
@@ -298,10 +302,12 @@ class Comparison(Presentable):
     rows          A `Row` for each method.
     states        The original's number of states, if known.
     full_seconds  The time that the original takes to simulate, if it was run.
+    name          That of the original's file.
     """
 
     rows: Sequence[Row]
     states: int | None = None
     full_seconds: float | None = None
+    name: str = ""
 
     _summary, _record = summaries.of_comparison, records.of_comparison

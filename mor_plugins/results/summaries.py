@@ -91,6 +91,10 @@ def of_reduction(reduction: Reduction, rows: int) -> Summary:
         "built in": f"{reduction.seconds:.3g} s" if replaced else "",
     }
     headline = f"Reduced {name} with {reduction.method}" if replaced else f"Left {name} as it was"
+    if len(replaced) == 1 and (lowest := replaced[0].facts.get("lowest_hertz")) is not None:
+        headline = f"Fitted {name} with {reduction.method}"  # Data has no size to compare with.
+        facts |= {"states": f"{reduction.order:,}", "elements": f"{elements_after:,}"}
+        facts["band"] = facts["band"].replace("DC", quantity(lowest, "Hz") if lowest else "DC")
     blocks = sorted(reduction.blocks, key=lambda block: (bool(block.reason), -block.states))
     return Summary(
         headline,
@@ -157,14 +161,18 @@ def of_verification(verification: Verification, rows: int) -> Summary:
     times = f"{quantity(v.full_seconds, 's')} -> {quantity(v.reduced_seconds, 's')}"
     facts = {"NOT compared": _first(v.unexamined, 3, "; ")} if v.unexamined else {}
     facts |= {
+        "original": v.names[0],
+        "model": v.names[1],
         "error": _against(v.error, v.tol),
         **({"judged by": BY_MEASUREMENTS} if v.judge == "meas" else {}),
         "speed-up": f"{v.speedup:.{0 if v.speedup >= 10 else 1}f}x ({times}, {v.simulator})",
     }
+    if np.isnan(v.speedup):
+        del facts["speed-up"]
     headline = "The model agrees with the original" if v.met else "The model misses the tolerance"
     headline += " in what was compared" * bool(v.met and v.unexamined)
     readings = _readings(v.overlays, v.tol, 4 * rows)
-    return Summary(headline, facts, _cut(table, 4 * rows), v.warnings, v.met, readings)
+    return Summary(headline, facts, _cut(table, 4 * rows), [*v.warnings, *v.notes], v.met, readings)
 
 
 def of_waveforms(waves: Waveforms, rows: int) -> Summary:
@@ -207,7 +215,8 @@ def of_comparison(comparison: Comparison, _rows: int) -> Summary:
         for reason in reasons
     ]
     return Summary(
-        f"Compared {counted(len(rows), 'method')}",
+        f"Compared {counted(len(rows), 'method')}"
+        + f" on {comparison.name}" * bool(comparison.name),
         {"original": ", ".join(original)} if original else {},
         Table(("method", "order", "error", "build", "run", "stable"), rows),
         notes,

@@ -18,6 +18,7 @@ from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.passivity import is_dissipative, is_passive
+from mor_plugins.systems.scattering import SParameters
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +60,8 @@ def _entrants(system: Any, goal: Goal) -> list[tuple[float, Reducer]]:
         if isinstance(system, Layout) and Layout not in reducer.types:
             continue
         if reducer.types == (Layout,) and not isinstance(system, Layout):
+            continue
+        if isinstance(system, SParameters) != (SParameters in reducer.types):
             continue
         if reducer.auto and not reducer.chooses and (reducer.plain_rc or not goal.plain_rc):
             priority = reducer.priority(system, goal) if reducer.priority else 0.0

@@ -19,6 +19,7 @@ from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.opened import Opened
 from mor_plugins.systems.ports import PortView
 from mor_plugins.systems.realization import sparsify
+from mor_plugins.systems.scattering import SParameters
 from mor_plugins.systems.trajectory import Trajectory
 
 _SHUNT_SHARE = 0.1  # Shunts are matched well inside the band, where most of a signal lies.
@@ -36,6 +37,10 @@ class Face(NamedTuple):
 def face_for(reducer: Reducer, given: Any, goal: Goal) -> Face:
     if isinstance(given, reducer.types):
         return Face(given, goal, lambda model: model)
+    if isinstance(given, SParameters):
+        raise UnsupportedError("Touchstone data has no equations to reduce: vector-fit fits it")
+    if reducer.types == (SParameters,):
+        raise UnsupportedError(f"{reducer.name} takes only Touchstone data")
     if reducer.types == (Layout,):
         raise UnsupportedError(f"{reducer.name} takes only a netlist with devices")
     if isinstance(given, Multiport):

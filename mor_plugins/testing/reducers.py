@@ -21,6 +21,7 @@ from mor_plugins.search.runner import run as run_reducer
 from mor_plugins.systems.base import System
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.scattering import SParameters
 from mor_plugins.testing import samples
 from mor_plugins.testing.samples import require
 
@@ -51,14 +52,18 @@ def check_reducer(
         reducer = registry.reducer(reducer)
     who = f"the method {reducer.name!r}"
     require(summary(reducer), who, "needs a docstring, whose first line is its summary")
-    takes, kinds = reducer.types, (System, Multiport, Wiring, Layout)
+    takes, kinds = reducer.types, (System, Multiport, Wiring, Layout, SParameters)
     known = all(isinstance(kind, type) and issubclass(kind, kinds) for kind in takes)
-    require(takes and known, who, "must take a System type, Multiport, Wiring or Layout")
+    require(
+        takes and known, who, "must take a System type, Multiport, Wiring, Layout or SParameters"
+    )
     if takes == (Layout,):
         _check_on_layout(reducer, who, options)
         return
 
     sources = [samples.matrices(), samples.line(True), samples.line(False)]
+    if takes == (SParameters,):
+        sources = [samples.network_data()]
     refusals, shrank = [], False
     with registry.temporarily(guarded(_watched(reducer, who))):
         for each in sources if source is None else [api.read(source)]:
@@ -71,6 +76,7 @@ def check_reducer(
                 continue
             _check_result(result, who, error)
             shrank |= result.order < sum(block.states for block in result.blocks)
+            shrank |= isinstance(each, SParameters)
             if shrank and result.split is not None:
                 break
     require(shrank, who, "; ".join(["made no smaller model, and may need source=", *refusals]))
@@ -91,6 +97,8 @@ def _check_on_layout(reducer: Reducer, who: str, options: Mapping[str, Any]) -> 
 
 def _fingerprint(model: Any) -> np.ndarray:
     model = model.model if isinstance(model, Reduced) else model
+    if isinstance(model, SParameters):
+        return np.asarray(model.S.flatten())
     if isinstance(model, Layout):
         nodes = [node for finger in model.fingers for node in finger.nodes]
         parts = nodes, model.network.resistors.values, 1e15 * model.network.capacitors.values

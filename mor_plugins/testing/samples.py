@@ -7,6 +7,7 @@ import numpy as np
 from mor_plugins.rc.network import Edges, RcNetwork
 from mor_plugins.systems.layout import Finger, Layout
 from mor_plugins.systems.linear import LinearSystem
+from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 from netlist.spice import parse_deck
 
@@ -21,6 +22,13 @@ def require(condition: object, who: str, breach: str) -> None:
 
 def deck(*lines: str) -> Deck:
     return parse_deck("\n".join(["Conformance check", *lines, ".end", ""]), "check.cir")
+
+
+def network_data() -> SParameters:
+    """The reflection from a capacitor with a series resistance and inductance."""
+    hertz = np.linspace(1e7, 1e9, 100)
+    ohms = 2 + 2e-8j * 2 * np.pi * hertz + 1 / (1e-11j * 2 * np.pi * hertz)
+    return SParameters(hertz, ((ohms - 50) / (ohms + 50)).reshape(-1, 1, 1))
 
 
 def line(nonlinear: bool) -> Deck:

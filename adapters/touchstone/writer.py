@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mor_plugins.contracts import Exporter
 from mor_plugins.errors import InputError, UnsupportedError
-from mor_plugins.hooks import hookimpl
 
 if TYPE_CHECKING:
     from mor_plugins.results import BlockResult, Reduction
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
 
 REFERENCE = 50.0
 _EVEN_POINTS = 401
-_MOST_PORTS = 99
 
 
 def write(reduction: Reduction, path: Path) -> None:
@@ -34,7 +31,7 @@ def write(reduction: Reduction, path: Path) -> None:
     n, is_new = len(names), path.suffix.lower() == ".ts"
     if (named := re.fullmatch(r"\.s(\d+)p", path.suffix.lower())) and int(named[1]) != n:
         raise InputError(f"{block.name} has {n} ports, so its suffix is .s{n}p")
-    hertz, S = _sampled(system, block.band)
+    hertz, S = _sampled(system, block.band, getattr(reduction.source, "hertz", ()))
     lines = [f"!{line[1:]}" for line in describe(block)]
     lines += [f"! Port[{k}] = {name}" for k, name in enumerate(names, 1)]
     lines += ["[Version] 2.0"] * is_new + [f"# Hz S RI R {REFERENCE:g}"]
@@ -77,9 +74,12 @@ def _with_ports(system: Any) -> System:
 
 
 def _sampled(
-    system: LinearSystem, band: tuple[float, float] | None
+    system: LinearSystem, band: tuple[float, float] | None, fitted: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Even steps from DC, with more points by the decade and around each resonance."""
+    """Even steps from DC, with more points by the decade and around each resonance.
+
+    A model of data also gets the frequencies at which it was `fitted`.
+    """
     from mor_plugins.systems.frequency import Modes, frequency_grid, response_at
 
     poles = Modes(system).poles
@@ -89,7 +89,7 @@ def _sampled(
     hertz = np.append(
         np.linspace(0, high, _EVEN_POINTS), frequency_grid(poles / (2 * np.pi), low, high)
     )
-    hertz = np.unique([float(f"{frequency:.12g}") for frequency in hertz])
+    hertz = np.unique([float(f"{frequency:.12g}") for frequency in (*hertz, *fitted)])
     S = np.array([response_at(system, 2j * np.pi * frequency) for frequency in hertz])
     finite = np.isfinite(S).all(axis=(1, 2))
     return hertz[finite], S[finite]
@@ -104,9 +104,3 @@ def _record(frequency: float, S: np.ndarray) -> Iterator[str]:
                 [lead, *(f"{z.real:.12e} {z.imag:.12e}" for z in row[first : first + 4])]
             )
             lead = " "
-
-
-@hookimpl(tryfirst=True)
-def mor_exporters() -> list[Exporter]:
-    suffixes = (".ts", *(f".s{n}p" for n in range(1, _MOST_PORTS + 1)))
-    return [Exporter("touchstone", suffixes, write)]

@@ -1,0 +1,1 @@
+"""Rational models of S-parameters that are known at a list of frequencies."""
