@@ -393,8 +393,8 @@ def inputs_of(*things: Any) -> list[Path]:
 
 
 def _name_of(source: Any) -> str:
-    if isinstance(source, Reduction):
-        return f"the model of {_name_of(source.source)}" if source.source else "the model"
+    if isinstance(source, Reduction) and not isinstance(source.split or source.source, Deck | None):
+        return f"the model of {_name_of(source.source)}"  # One that was loaded has its own file.
     paths = [source] if isinstance(source, str | os.PathLike) else inputs_of(source)
     return Path(paths[0]).name if paths else source_name(source)
 

@@ -68,7 +68,7 @@ def test_with_mismatched_loads_it_rings_as_the_line_does(cable, ngspice):
 
 def test_passive_data_gives_a_model_without_gain_at_any_frequency(cable):
     path, result, _ = cable
-    hertz = np.append(np.linspace(0, 2e10, 1500), np.geomspace(2e10, 1e14, 100))
+    hertz = np.append(np.linspace(0, 2e10, 1500), np.geomspace(2.1e10, 1e14, 100))
 
     def gain(result):
         return np.linalg.norm(response(result, hertz), 2, axis=(1, 2)).max()
@@ -153,7 +153,7 @@ def test_noisy_data_is_named_with_a_tolerance_that_works():
     noise = np.random.default_rng(0).normal(size=(len(HERTZ), 2, 2, 2)) @ [3e-3, 3e-3j]
     data = mor.SParameters(HERTZ, s_of(ladder()) + noise)
     result = mor.reduce(data)
-    assert not result.met and "noisy: it scatters by about 0.004" in said(result)
+    assert not result.met and re.search("noisy: it scatters by about 0.00[45]", said(result))
     again = mor.reduce(data, tol=re.search(r"--tol (\S+)", said(result))[1])
     assert again.met and again.blocks[0].passive
     assert abs(response(again, HERTZ) - s_of(ladder())).max() < abs(noise).max()

@@ -19,11 +19,11 @@ from mor_plugins.systems.scattering import SParameters
 
 log = logging.getLogger(__name__)
 
-_MOST_POLES = 500  # enough for a line that is 200 wavelengths long
+_MOST_POLES = 500  # enough for a line that is 100 wavelengths long
 _POLES_PER_POINT = 0.8  # With a pole for each point, a fit passes through any data.
 _GROWTH, _SLACK = 1.3, 1 / 20  # Each count tried costs a fit.
 # While the mean error is above this, a plateau is no floor: that of a long line lasts until there
-# are two poles for each wavelength.
+# are two or more poles for each wavelength.
 _PLATEAU = 0.03
 # An error within twice the data's scatter is a floor. Any other may be a ripple that more poles
 # can follow, so the search goes on to four times the poles that last helped, and at least to 60.
