@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from mor_plugins.errors import InputError, UnsupportedError
 
 if TYPE_CHECKING:
     from mor_plugins.results import BlockResult, Reduction
-    from mor_plugins.systems.base import System
     from mor_plugins.systems.linear import LinearSystem
 
 REFERENCE = 50.0
@@ -47,30 +45,16 @@ def write(reduction: Reduction, path: Path) -> None:
 def _scattering(block: BlockResult) -> tuple[LinearSystem, list[str]]:
     """The system whose response is S, and the names of its ports."""
     from mor_plugins.systems.linear import LinearSystem
+    from mor_plugins.systems.scattering import with_ports
     from mor_plugins.systems.terminals import as_block, at_pins, driven
 
-    model = block.model or as_block(_with_ports(block.system))
+    model = block.model or as_block(with_ports(block.system))
     if not model.is_linear:
         raise UnsupportedError(f"Touchstone holds linear models only, and {block.name} is not")
     if not model.pins:
         raise UnsupportedError(f"{block.name} has no pins to be the ports")
     system = LinearSystem.convert(driven(model, "scattering", REFERENCE))
     return at_pins(system, len(model.pins)), list(model.pins)
-
-
-def _with_ports(system: Any) -> System:
-    """`system`, taken as an impedance unless its labels say what else it is."""
-    labels = system.labels
-    if labels.pins:
-        return system
-    is_other = {*labels.inputs.units} - {"A", ""} or {*labels.outputs.units} - {"V", ""}
-    if is_other or system.inputs != system.outputs:
-        raise UnsupportedError(
-            "Touchstone needs a subcircuit's pins, or an impedance with as many outputs as inputs"
-        )
-    pairs = zip(system.input_names, system.output_names, strict=True)
-    pins = tuple(f"current {u}, voltage {y}" for u, y in pairs)
-    return system.labelled(replace(labels, ports="impedance", pins=pins))
 
 
 def _sampled(

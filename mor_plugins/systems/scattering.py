@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.errors import InputError
+from mor_plugins.errors import InputError, UnsupportedError
 from mor_plugins.linalg.factor import dense
+from mor_plugins.systems.base import System
 from mor_plugins.systems.frequency import gains
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
@@ -179,6 +180,21 @@ def as_multiport(system: LinearSystem, ohms: np.ndarray, pins: Sequence[str]) ->
     n = whole.shape[0]
     form = NonlinearSystem(whole, np.zeros((n, 0)), np.zeros((0, n)), None, stores)
     return Multiport(form, tuple(pins), is_realized=True)
+
+
+def with_ports(system: Any) -> System:
+    """`system`, taken as an impedance unless its labels say what else it is."""
+    labels = system.labels
+    if labels.pins:
+        return system
+    is_other = {*labels.inputs.units} - {"A", ""} or {*labels.outputs.units} - {"V", ""}
+    if is_other or system.inputs != system.outputs:
+        raise UnsupportedError(
+            "Touchstone needs a subcircuit's pins, or an impedance with as many outputs as inputs"
+        )
+    pairs = zip(system.input_names, system.output_names, strict=True)
+    pins = tuple(f"current {u}, voltage {y}" for u, y in pairs)
+    return system.labelled(replace(labels, ports="impedance", pins=pins))
 
 
 def never_gains(system: LinearSystem) -> bool | None:

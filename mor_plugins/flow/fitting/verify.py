@@ -17,10 +17,10 @@ from mor_plugins.flow.fitting import remarks, response
 from mor_plugins.flow.request import Request
 from mor_plugins.results import Verification
 from mor_plugins.results.layout import counted, quantity
-from mor_plugins.simulation import ac
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.scattering import SParameters, scattering
+from mor_plugins.systems.scattering import SParameters, with_ports
+from mor_plugins.systems.terminals import as_block
 from netlist.deck import Deck, Scope
 from netlist.errors import listed
 
@@ -96,18 +96,12 @@ def _subcircuit(deck: Deck, data: SParameters) -> Scope:
 
 
 def _of_model(model: Any, data: SParameters, warnings: list[str]) -> np.ndarray:
-    """Matrices are taken as an impedance, as which they are exported."""
+    if isinstance(model, LinearSystem):
+        model = as_block(with_ports(model))
     if isinstance(model, SParameters) and model.ports == data.ports:
         return _resampled(model.renormalized(data.reference), data.hertz, warnings)
     if isinstance(model, Multiport) and model.is_linear and len(model.pins) == data.ports:
         return response.of_block(model, data)
-    if isinstance(model, LinearSystem) and model.D.shape == data.S[0].shape:
-        # With its loads it has an impedance even where it floats.
-        F = np.linalg.inv(model.D + np.diag(data.reference))
-        A = model.A - model.B @ F @ model.C
-        amperes = F - ac.sweep(model.E, A, model.B @ F, F @ model.C, 2 * np.pi * data.hertz)
-        volts = np.eye(data.ports) - data.reference[:, None] * amperes
-        return scattering(volts, amperes, data.reference)
     ports = counted(data.ports, "port")
     raise InputError(f"data of {ports} needs a linear model with as many, not {model!r}")
 
