@@ -49,13 +49,8 @@ def to_pymor(system: System) -> Any:
         A, B, C, D, E = (_operator(getattr(system, name)) for name in "ABCDE")
         return models.BilinearModel(A, tuple(map(_operator, system.N)), B, C, D, E, name=name)
     linear = LinearSystem.convert(system)
-    D, E = linear.D if linear.D.any() else None, None if is_standard(linear) else linear.E
+    D, E = linear.D if linear.D.any() else None, None if linear.is_standard else linear.E
     return models.LTIModel.from_matrices(linear.A, linear.B, linear.C, D, E, name=name)
-
-
-def is_standard(system: LinearSystem) -> bool:
-    """Whether E is the identity."""
-    return not (sp.csr_array(system.E) != sp.eye_array(system.order)).nnz
 
 
 def _operator(M: Any) -> Any:

@@ -50,6 +50,8 @@ def mor_adopt(source: object) -> System | None:
     if not kinds & {("scipy", "LinearTimeInvariant"), ("control", "LTI")}:
         return None
     _require_continuous(model.dt)
+    if ("scipy", "ZerosPolesGain") in kinds and 0 < len(model.poles) >= len(model.zeros):
+        return _cascade(model.zeros, model.poles, model.gain)
     try:
         found = (
             optional_library("control").ss(model) if ("control", "LTI") in kinds else model.to_ss()
@@ -62,6 +64,28 @@ def mor_adopt(source: object) -> System | None:
 def _require_continuous(step: Any) -> None:
     if step:
         raise UnsupportedError("the model is in discrete time, and only continuous time is handled")
+
+
+def _cascade(zeros: np.ndarray, poles: np.ndarray, gain: float) -> LinearSystem:
+    """Sections of the second order in a row. One polynomial for all would blur the poles."""
+    from scipy.signal import tf2ss, zpk2sos
+
+    try:
+        sections = zpk2sos(zeros, poles, 1.0, analog=True)
+    except ValueError as error:
+        raise UnsupportedError(f"the model has no real state-space form: {error}") from error
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    for section in sections:
+        top, bottom = np.trim_zeros(section[:3], "f"), np.trim_zeros(section[3:], "f")
+        # In units of its own frequency and with its own gain, each section is of order one.
+        rate = np.abs(np.roots(bottom)).max(initial=0.0) or 1.0
+        top, bottom = (each * rate ** np.arange(len(each))[::-1] for each in (top, bottom))
+        size = np.abs(top).max() / bottom[0]
+        a, b, c, d = tf2ss(top / size / bottom[0], bottom / bottom[0])
+        A = np.block([[A, np.zeros((len(A), len(a)))], [rate * b @ C, rate * a]])
+        B, C, D = np.vstack([B, rate * b @ D]), np.hstack([d @ C, c]), d @ D
+        gain = gain * size
+    return LinearSystem(A, B, gain * C, gain * D)
 
 
 def _with_their_names(system: LinearSystem, model: Any) -> LinearSystem:
@@ -111,7 +135,7 @@ def _system(result: Reduction | System | Multiport | Deck, target: str) -> Syste
 
 def _standard(system: LinearSystem, target: str) -> LinearSystem:
     """The same response from E = I."""
-    if pymor_models.is_standard(system):
+    if system.is_standard:
         if system.order > _LARGEST_DENSE:
             raise _too_large(system.order)
         return system

@@ -223,3 +223,76 @@ def test_touchstone_of_a_floating_block(tmp_path):
         mor.write(block, tmp_path / "star.s2p")
     with pytest.raises(mor.UnsupportedError, match="linear"):
         mor.write(quadratic(), tmp_path / "star.s1p")
+
+
+def second_order():
+    """Two masses and their response, whose outputs read a position and a velocity."""
+    M, K = np.diag([1.0, 2.0]), np.array([[5.0, -2.0], [-2.0, 3.0]])
+    damping, B, Cp, Cv = 0.1 * K, np.array([[1.0], [0]]), np.diag([0, 1.0]), np.diag([1.0, 0])
+    s = 1j * np.array([0.0, 1.0, 2.3, 9.0])[:, None, None]
+    H = (Cp + s * Cv) @ np.linalg.solve(s * s * M + s * damping + K, B[None])
+    return (M, damping, K, B, Cp, Cv), s.ravel(), H
+
+
+@pytest.mark.parametrize("names", ["M D K B C Cv feedthrough", "M E K B Cp Cv D"])
+def test_second_order_matrices_come_from_matlab(tmp_path, names):
+    matrices, s, H = second_order()
+    direct = np.array([[0.5], [0]])
+    found = dict(zip(names.split(), [*matrices, direct], strict=True))
+    scipy.io.savemat(tmp_path / "beam.mat", {"beam": found | {"K": sp.csc_array(found["K"])}})
+    system = mor.read(tmp_path / "beam.mat")
+    assert isinstance(system, SecondOrderSystem)
+    assert system.transfer(s) == pytest.approx(H + direct)
+    for suffix in ".mat", ".mtx", ".npz":
+        again = mor.read(mor.write(system, tmp_path / f"again{suffix}"))
+        assert again.transfer(s) == pytest.approx(H + direct)
+    scipy.io.savemat(tmp_path / "bad.mat", found | {"M": np.eye(3)})
+    with pytest.raises(mor.InputError, match=r"bad\.mat: M has shape"):
+        mor.read(tmp_path / "bad.mat")
+
+
+def test_second_order_matrices_come_from_pymor_and_go_back():
+    models = pytest.importorskip("pymor.models.iosys")
+    matrices, s, H = second_order()
+    system = mor.read(models.SecondOrderModel.from_matrices(*matrices))
+    assert system.transfer(s) == pytest.approx(H)
+    assert mor.convert(system, "pymor").transfer_function.eval_tf(s[2]) == pytest.approx(H[2])
+
+
+def test_a_linear_second_order_system_is_judged_by_its_frequency_response():
+    K = 100 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(20, 20)).toarray()
+    chain = SecondOrderSystem(np.eye(20), 0.3 * K, K, np.eye(20, 1))
+    result = mor.reduce(chain, tol=1e-3)
+    s = 1j * np.geomspace(0.01, 1e3, 400)
+    H = np.linalg.inv(s[:, None, None] ** 2 * np.eye(20) + (1 + 0.3 * s[:, None, None]) * K)[
+        :, 0, 0
+    ]
+    error = abs(result.blocks[0].system.transfer(s)[:, 0, 0] - H).max() / abs(H).max()
+    assert result.order < 20 and error == pytest.approx(result.error, rel=0.1)
+    assert mor.verify(chain, result).error == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "rates", [np.arange(1.0, 50), np.geomspace(1e-4, 0.1, 49), np.geomspace(1e3, 1e6, 49)]
+)
+def test_a_transfer_function_of_high_order_reduces_like_its_modal_form(rates):
+    top = sum(np.poly(-np.delete(rates, k)) for k in range(49))
+    modal = mor.LinearSystem(np.diag(-rates), np.ones(49))
+    companion = scipy.signal.lti(top, np.poly(-rates))
+    result, s = mor.reduce(companion, "bt"), 1j * np.geomspace(rates[0] / 100, rates[-1] * 10, 50)
+    H = (1 / (s[:, None] + rates)).sum(axis=1)
+    assert result.order == mor.reduce(modal, "bt").order
+    assert result.blocks[0].system.transfer(s).ravel() == pytest.approx(H, abs=1e-3 * abs(H[0]))
+    assert mor.verify(companion, result).met
+
+
+def test_zeros_and_poles_are_never_multiplied_out():
+    hertz = np.geomspace(1, 1e4, 60)
+    butterworth = scipy.signal.lti(*scipy.signal.butter(49, 200 * np.pi, analog=True, output="zpk"))
+    gain = abs(mor.reduce(butterworth, "bt").blocks[0].system.frequency_response(hertz)).ravel()
+    assert gain == pytest.approx((1 + (hertz / 100) ** 98) ** -0.5, abs=1e-3)
+    zeros, poles = [0, 3j, -3j, -7], [-1, -2 + 5j, -2 - 5j, -40, 0]
+    H = scipy.signal.freqs_zpk(zeros, poles, 6.0, hertz)[1]
+    assert mor.read(scipy.signal.lti(zeros, poles, 6.0)).transfer(
+        1j * hertz
+    ).ravel() == pytest.approx(H)

@@ -116,11 +116,17 @@ def _system(system: System) -> dict[str, Any]:
         "states": system.order,
         "inputs": system.inputs,
         "outputs": system.outputs,
+        **(_signals(system) if system.is_labelled else {}),
         "nonzeros": int(E.count_nonzero() + A.count_nonzero()),
         "linear": not form.devices,
         "symmetric": all(_is_symmetric(M) for M in (E, A)),
         "index": pencil_index(E, A),
     }
+
+
+def _signals(system: System) -> dict[str, Any]:
+    labels = system.labels
+    return {"ports": labels.meaning, "from": str(labels.inputs), "to": str(labels.outputs)}
 
 
 def _is_symmetric(M: sp.csr_array) -> bool:

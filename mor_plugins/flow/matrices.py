@@ -20,10 +20,20 @@ from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.passivity import is_passive, is_stable
+from mor_plugins.systems.scaling import rescaled
+from mor_plugins.systems.second_order import SecondOrderSystem
 
 
-def reduce_system(source: System, request: Request) -> Reduction:
+def prepared(system: System) -> System:
+    """A linear system in first-order form and in well-scaled states. Any other as it is."""
+    if isinstance(system, SecondOrderSystem) and not system.forces:
+        system = LinearSystem.convert(system)
+    return rescaled(system) if isinstance(system, LinearSystem) else system
+
+
+def reduce_system(given: System, request: Request) -> Reduction:
     """A linear system is judged by its frequency response, any other by random transients."""
+    source = prepared(given)
     excitation, fmax = Excitation(source, request), request.fmax
     goal = Goal(request.order, request.tol, original=source, training=excitation.training)
     judge: ResponseError | Excitation
@@ -33,7 +43,13 @@ def reduce_system(source: System, request: Request) -> Reduction:
     else:
         judge = excitation
         goal = replace(goal, band=judge.band, amplitudes=judge.amplitudes, cost=_cost)
-    found = run(request.reducer, source, replace(goal, measure=judge), request.options)
+    keeps_form = isinstance(given, SecondOrderSystem) and SecondOrderSystem in request.reducer.types
+    found = run(
+        request.reducer,
+        given if keeps_form else source,
+        replace(goal, measure=judge),
+        request.options,
+    )
 
     model, overlay = found.model, judge.overlay(found.model)
     error = judge(model) if found.error is None else found.error
@@ -46,7 +62,7 @@ def reduce_system(source: System, request: Request) -> Reduction:
     passive = is_passive(model) if isinstance(model, LinearSystem) else None
     block = result_of("system", source.order, reduced, error, stable, passive)
     block = replace(block, band=judge.band)
-    return Reduction(source, [block], error, request.tol, overlays=[overlay])
+    return Reduction(given, [block], error, request.tol, overlays=[overlay])
 
 
 def _cost(model: System) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mor_plugins.contracts import DEFAULT_TOL
 from mor_plugins.errors import InputError, SimulationError
+from mor_plugins.flow.matrices import prepared
 from mor_plugins.flow.request import Request
 from mor_plugins.flow.stimuli.envelope import up_to
 from mor_plugins.flow.training.excitation import Excitation
@@ -27,6 +28,7 @@ def verify_systems(full: System, reduced: System, request: Request) -> Verificat
     shapes = [f"{system.inputs} inputs and {system.outputs} outputs" for system in (full, reduced)]
     if shapes[0] != shapes[1]:
         raise InputError(f"the original has {shapes[0]}, but the model has {shapes[1]}")
+    full, reduced = prepared(full), prepared(reduced)
     warnings = ["the model is unstable"] * (is_stable(reduced) is False)
     if isinstance(full, LinearSystem) and isinstance(reduced, LinearSystem):
         judge = ResponseError(full, None if request.fmax is None else up_to(request.fmax))

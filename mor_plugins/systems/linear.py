@@ -69,6 +69,11 @@ class LinearSystem(System):
         """Whether no matrix holds an infinity or a NaN."""
         return all(np.isfinite(abs(M).sum()) for M in (self.E, self.A, self.B, self.C, self.D))
 
+    @property
+    def is_standard(self) -> bool:
+        """Whether E is the identity."""
+        return not (sp.csr_array(self.E) != sp.eye_array(self.order)).nnz
+
     def factor(self, s: complex) -> Factor:
         """Factorize s E - A.
 

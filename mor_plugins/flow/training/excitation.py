@@ -31,14 +31,14 @@ class Excitation:
 
     def __init__(self, system: System, request: Request) -> None:
         self.system, self.request = system, request
-        names = [f"u{k + 1}" for k in range(system.inputs)]
-        for name in sorted(request.ranges.keys() - {*names}):
+        names = [name.lower() for name in system.input_names]
+        numbered = {f"u{k + 1}": name for k, name in enumerate(names)}
+        ranges = {numbered.get(name, name): ends for name, ends in request.ranges.items()}
+        for name in sorted(ranges.keys() - {*names}):
             raise registry.unknown("input in --range", name, names)
-        self._ranges = [request.ranges.get(name, (0.0, 1.0)) for name in names]
+        self._ranges = [ranges.get(name, (0.0, 1.0)) for name in names]
         self.amplitudes = np.abs(self._ranges).reshape(-1, 2).max(axis=1)
-        self.notes = [
-            f"{name} was taken to lie in 0:1" for name in names if name not in request.ranges
-        ]
+        self.notes = [f"{name} was taken to lie in 0:1" for name in names if name not in ranges]
         self._rtol = float(np.clip((request.tol or DEFAULT_TOL) / 100, 1e-8, 1e-5))
 
     @cached_property
