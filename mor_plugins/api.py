@@ -24,7 +24,7 @@ from mor_plugins.options import checked, typed_options
 from mor_plugins.present.csv_text import csv_lines
 from mor_plugins.results import BlockResult, Comparison, Reduction, Verification, Waveforms
 from mor_plugins.results.summaries import source_name
-from mor_plugins.simulation.choice import simulator_for, with_fallback
+from mor_plugins.simulation.choice import runnable_by, simulator_for, with_fallback
 from mor_plugins.simulation.user_setup import Files, using_setup
 from mor_plugins.systems.base import System
 from mor_plugins.systems.multiport import Multiport
@@ -136,6 +136,7 @@ def reduce(
     options: Mapping[str, Any] | None = None,
     osdi: Files = (),
     judge: str = "waveform",
+    noise: bool | None = None,
     **more_options: Any,
 ) -> Reduction:
     """Make a smaller model of a circuit or a system, and measure its error.
@@ -163,6 +164,8 @@ def reduce(
     osdi          Compiled device libraries for ngspice to load.
     judge         "waveform" if `tol` bounds every point, or "meas" if it bounds the results of the
                   bench's measurements.
+    noise         Whether the models keep the noise at their pins. By default they do if the bench
+                  has a noise analysis.
     more_options  The method's options, as in `q1=6`.
 
     Returns a `Reduction`. One that misses `tol` comes with a warning and with `met` false, and
@@ -172,6 +175,7 @@ def reduce(
 
     start, given = time.perf_counter(), {**(options or {}), **more_options}
     request = _request(order, tol, fmax, ranges, subckt, keep, simulator, timeout, seed, judge)
+    request = replace(request, noise=checked(noise, bool | None, "noise"))
     request = _with_method(request, method, given, tol is not None)
     source = _for_bench(_runnable(source), bench)
     with _few_threads(), executor(jobs, scheduler) as workers:
@@ -211,7 +215,7 @@ def simulate(
         deck = replace(deck, probes=saved)
 
     def run(name: str) -> list[Waveforms]:
-        return run_steps(deck, lambda plain: registry.simulator(name).run(plain, limit))
+        return run_steps(runnable_by(name, deck), lambda x: registry.simulator(name).run(x, limit))
 
     with _few_threads(), using_setup(osdi, deck):
         results = with_fallback([deck], simulator, run, iter)
@@ -415,6 +419,7 @@ def _request(
     timeout: Any = None,
     seed: int = 0,
     judge: str = "waveform",
+    noise: bool | None = None,
 ) -> Request:
     if judge not in JUDGES:
         raise unknown("judge", str(judge), JUDGES)
@@ -440,6 +445,7 @@ def _request(
         timeout=_positive(timeout, "the time limit"),
         seed=seed,
         judge=judge,
+        noise=checked(noise, bool | None, "noise"),
     )
 
 
@@ -495,6 +501,8 @@ def _reduce(source: Any, request: Request) -> Reduction:
         return reduce_deck(source, request)
     if request.judge == MEAS:
         raise InputError("--judge meas needs a SPICE deck with a test bench")
+    if request.noise:
+        raise InputError("--noise needs a SPICE netlist")
     if isinstance(source, System):
         from mor_plugins.flow.matrices import reduce_system
 

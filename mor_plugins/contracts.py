@@ -167,11 +167,13 @@ class Simulator:
              seconds, or None. A failure is a `SimulationError`, and leaves no process behind.
     require  `require()` raises `MissingSimulatorError` if it is not installed. A command that names
              the simulator calls that before any work.
+    noise    Whether `run` takes a deck with an analysis of the kind "noise".
     """
 
     name: str
     run: Callable[[Deck, float | None], list[Waveforms]]
     require: Callable[[], object] | None = None
+    noise: bool = False
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ import numpy as np
 from netlist.expr import Expr, evaluate, variables
 
 TEMPERATURE = "temp"  # as the source of a `Dc`
+# The columns of a `Noise`, by their names in ngspice.
+ONOISE, INOISE = "onoise_spectrum", "inoise_spectrum"
+ONOISE_TOTAL, INOISE_TOTAL = "onoise_total", "inoise_total"
 
 _PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "": np.array,
@@ -58,6 +61,20 @@ class Ac:
 
 
 @dataclass(frozen=True)
+class Noise(Ac):
+    """A sweep that gives the noise between two flat nodes, and that noise referred to `source`.
+
+    `shows_input` is false if the deck looks at the output noise alone.
+    """
+
+    kind: ClassVar[str] = "noise"
+    output: str
+    reference: str
+    source: str
+    shows_input: bool = True
+
+
+@dataclass(frozen=True)
 class Tran:
     kind: ClassVar[str] = "tran"
     sweep: ClassVar[str] = "time"
@@ -68,7 +85,7 @@ class Tran:
     uic: bool = False
 
 
-Analysis = Op | Dc | Ac | Tran
+Analysis = Op | Dc | Ac | Noise | Tran
 
 
 def at_one_temperature(analysis: Analysis) -> Analysis:

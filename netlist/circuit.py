@@ -110,6 +110,23 @@ class Diode(NamedTuple):
     card: Card | None = None
 
 
+class ResistorNoise(NamedTuple):
+    """A resistor's noise: `share` times the thermal noise at the circuit's temperature, and
+    `kf * abs(i)**af / f**ef` in A^2/Hz. `unknown` says why that of `card` is not modelled.
+    """
+
+    share: float = 1.0
+    kf: float = 0.0
+    af: float = 1.0
+    ef: float = 1.0
+    unknown: str = ""
+    card: Card | None = None
+
+    def times(self, copies: float) -> ResistorNoise:
+        """That of so many in parallel, in terms of their whole current."""
+        return self._replace(kf=self.kf * copies ** (1 - self.af)) if self.kf else self
+
+
 class Opaque(NamedTuple):
     """A device that we do not model."""
 
@@ -126,6 +143,7 @@ class Circuit:
     `probed` names the elements whose current must be a state even if MNA needs none for them.
     `varying` are the cards, taken at their nominal value, that change from run to run.
     `dialect` is the deck's, since the law of a diode depends on it.
+    `noise` names the resistors, and the diodes, whose resistance is not plainly thermal.
     """
 
     nodes: Sequence[str] = (GROUND,)
@@ -146,6 +164,7 @@ class Circuit:
     nominal_temperature: float = NOMINAL_CELSIUS
     gmin: float = GMIN
     dialect: str = "ngspice"
+    noise: Mapping[str, ResistorNoise] = field(default_factory=dict)
 
     @cached_property
     def index(self) -> dict[str, int]:

@@ -200,7 +200,7 @@ class Deck:
     title           The first line, or None where that is already a card, as in many libraries.
     top             The cards of the top level, and the definitions of subcircuits.
     files           Each reading of a file, beginning with the deck's own.
-    analyses        What to run. Each has a `kind`: "op", "dc", "ac" or "tran".
+    analyses        What to run. Each has a `kind`: "op", "dc", "ac", "noise" or "tran".
     probes          The output columns. It is empty if the deck names none.
     options         The values on `.options` cards.
     temperature     In degrees Celsius.
@@ -259,6 +259,8 @@ class Deck:
 
         Returns those of `probes` that are for its kind or for every kind.
         """
+        if analysis.kind == "noise":  # Its columns are always the same.
+            return []
         return [probe for probe in self.probes if probe.analysis in (None, analysis.kind)]
 
     def text(self) -> str:

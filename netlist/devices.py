@@ -60,6 +60,8 @@ class Devices:
     bias    The arguments at x = 0. It is zero by default.
     names   The element's name for each device, or nothing.
     cards   What writes each device back as a diode, or nothing.
+    counts  How many like devices each stands for. `feeds` has this factor already, but noise grows
+            only as its root. It is one by default.
     """
 
     law: Law
@@ -69,10 +71,13 @@ class Devices:
     bias: np.ndarray = None  # type: ignore[assignment]
     names: Sequence[str] = ()
     cards: Sequence[DiodeCard] = ()
+    counts: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.bias is None:
             object.__setattr__(self, "bias", np.zeros((self.law.arity, len(self))))
+        if self.counts is None or len(self.counts) != len(self):
+            object.__setattr__(self, "counts", np.ones(len(self)))
 
     def __len__(self) -> int:
         return int(self.feeds.shape[1])
@@ -133,6 +138,7 @@ class Devices:
             self.bias[:, chosen],
             [self.names[j] for j in chosen] if self.names else (),
             [self.cards[j] for j in chosen] if self.cards else (),
+            self.counts[chosen] * (1.0 if weights is None else weights),
         )
 
     def project(self, V: Matrix, W: Matrix) -> Devices:

@@ -14,7 +14,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from netlist.analyses import Ac, Analysis, Dc, Probe, Tran, probe_signals
+from netlist.analyses import (
+    INOISE,
+    INOISE_TOTAL,
+    ONOISE,
+    ONOISE_TOTAL,
+    Ac,
+    Analysis,
+    Dc,
+    Noise,
+    Probe,
+    Tran,
+    probe_signals,
+)
 from netlist.errors import UnsupportedError
 from netlist.expr.text import number
 
@@ -42,9 +54,8 @@ _CURRENT_PARAMETER = {"r": "i", "c": "i", "g": "i", "f": "i", "b": "i", "i": "cu
 _LONGEST_TITLE = 200
 _VALUE = r"""\s*=\s*(?:\{[^{}]*\}|'[^']*'|"[^"]*"|[^\s,]+)"""
 _PARASITIC = re.compile(rf"[\s,](?:rser|lser|rpar|cpar|rlshunt){_VALUE}", re.IGNORECASE)
-_RATING = re.compile(
-    rf"[\s,](?:(?:tol|pwr|mfg|pn|type|irms|ipk|v){_VALUE}|noiseless(?!\S))", re.IGNORECASE
-)
+_RATING = re.compile(rf"[\s,](?:tol|pwr|mfg|pn|type|irms|ipk|v){_VALUE}", re.IGNORECASE)
+NOISELESS = re.compile(r"[\s,]noiseless(?!\S)", re.IGNORECASE)
 _FIRST_NODE = re.compile(r"^([^\s,(]+[\s,(]+)[^\s,()]+")
 _OPEN_OHMS = 1e30
 
@@ -62,13 +73,16 @@ def deck_text(deck: Deck) -> str:
     for analysis in deck.analyses:
         cards += _analysis_cards(analysis)
         probes.append(deck.probes_of(analysis))
-    return joined(_netlist(deck, _circuit(deck), [*_save_cards(*probes), *cards]))
+    saves = _save_cards(*probes)
+    if any(isinstance(analysis, Noise) for analysis in deck.analyses):
+        saves += [f".save {name}" for name in (ONOISE, INOISE, ONOISE_TOTAL, INOISE_TOTAL)]
+    return joined(_netlist(deck, _circuit(deck), [*saves, *cards]))
 
 
 def single_runs(deck: Deck, analysis: Analysis) -> Iterator[list[Line]]:
     """Netlists with one analysis card each, whose results in turn make up that of `analysis`."""
     circuit = _with_exact_shorts(deck, _circuit(deck))
-    saves = _save_cards(deck.probes_of(analysis))
+    saves = [] if isinstance(analysis, Noise) else _save_cards(deck.probes_of(analysis))
     for card in _analysis_cards(analysis):
         yield _netlist(deck, circuit, [*saves, card])
 
@@ -145,7 +159,10 @@ def _plain_elements(card: Card) -> list[str]:
     params = getattr(card.spec, "params", None)
     if params is None or card.opaque or card.kind not in "rclvib":
         return [card.text]
-    text = _RATING.sub("", card.text) if card.kind in "rcl" else card.text
+    text, silent = card.text, " noisy=0" * (params.get("noisy") == 0)
+    if card.kind in "rcl":
+        text, flags = NOISELESS.subn("", _RATING.sub("", text))
+        text += silent * (card.kind == "r" and flags > 0)
     if not _PARASITIC.search(text):
         return [text]
 
@@ -160,7 +177,7 @@ def _plain_elements(card: Card) -> list[str]:
             return []
         value = typed(name, _OPEN_OHMS if name in ("rpar", "rlshunt") else 0.0)
         copies = f" m={typed('m')}" if "m" in params and card.kind not in "vi" else ""
-        return [f"{name}_{card.name} {plus} {minus} {value}{copies}"]
+        return [f"{name}_{card.name} {plus} {minus} {value}{copies}{silent * (name[0] == 'r')}"]
 
     start, end = card.nodes
     added = element("rpar", start, end) + element("cpar", start, end)
@@ -202,6 +219,15 @@ def _analysis_cards(analysis: Analysis) -> list[str]:
         case Tran(step, stop, start, max_step, uic):
             times = [step, stop, start, *([max_step] if max_step else [])]
             return [f".tran {' '.join(map(number, times))}{' uic' * uic}"]
+        case Noise(frequencies, output, reference, source):
+            if not all(map(_PLAIN_NAME.fullmatch, (output, reference, source))):
+                raise UnsupportedError(f"ngspice cannot take the names in .noise v({output})")
+            nodes = output if reference == "0" else f"{output},{reference}"
+            f = np.array(frequencies)
+            two = [f"lin 2 {number(f[0])} {number(f[-1])}"] * (len(f) == 2 and f[1] > f[0])
+            return [
+                f".noise v({nodes}) {_flat_name(source)} {x}" for x in two or _frequency_sweeps(f)
+            ]
         case Ac(frequencies):
             return [f".ac {sweep}" for sweep in _frequency_sweeps(np.array(frequencies))]
         case Dc(source, values, None):

@@ -28,4 +28,4 @@ def _run(deck: Deck, timeout: float | None) -> list[Waveforms]:
 
 @hookimpl
 def mor_simulators() -> list[Simulator]:
-    return [Simulator("ngspice", _run, program)]
+    return [Simulator("ngspice", _run, program, noise=True)]

@@ -21,7 +21,7 @@ from mor_plugins.results import Waveforms
 from mor_plugins.simulation.budget import in_force
 from mor_plugins.simulation.outside import waveforms
 from mor_plugins.simulation.user_setup import osdi_libraries
-from netlist.analyses import Tran
+from netlist.analyses import Noise, Tran
 from netlist.deck import Deck
 from netlist.writing import Line, joined, single_runs
 
@@ -43,7 +43,8 @@ def simulate(deck: Deck, timeout: float | None, command: Sequence[str]) -> list[
         log.warning("ngspice has no mode for Xyce decks, and reads log() and pwr() its own way")
     runner, results = _Runner(command, deck, timeout), []
     for analysis in deck.analyses:
-        plots, seconds = zip(*map(runner.run, single_runs(deck, analysis)), strict=True)
+        run = runner.run_noise if isinstance(analysis, Noise) else runner.run
+        plots, seconds = zip(*map(run, single_runs(deck, analysis)), strict=True)
         whole = {name: np.concatenate([plot[name] for plot in plots]) for name in plots[0]}
         results.append(waveforms(deck, analysis, whole, seconds=sum(seconds), simulator="ngspice"))
     return results
@@ -57,6 +58,7 @@ class _Runner:
         self.start = time.monotonic()
         settings = startup.settings(deck)
         asked = [name for name in (*settings, *deck.options) if name in _SOLVERS]
+        settings.pop("sqrnoise", None)  # Noise is given in volts, whatever the user's habit.
         self.settings = [line for name, line in settings.items() if name not in _SOLVERS]
         self.is_chosen = bool(asked)
         if (budget := in_force()) is not None:
@@ -65,6 +67,20 @@ class _Runner:
         self.uses_klu = asked[-1:] != ["sparse"]
 
     def run(self, lines: Sequence[Line]) -> tuple[Plot, float]:
+        raw, seconds = self._raw(lines)
+        return read_raw(raw), seconds
+
+    def run_noise(self, lines: Sequence[Line]) -> tuple[Plot, float]:
+        """KLU has no noise analysis. The totals follow the densities, as a plot of their own."""
+        uses_klu, self.uses_klu = self.uses_klu, False
+        raw, seconds = self._raw(lines)
+        self.uses_klu = uses_klu
+        plot, second = dict(read_raw(raw)), raw.rfind(b"Plotname: Integrated Noise")
+        for name, total in read_raw(raw[second:]).items() if second > 0 else ():
+            plot[name.removesuffix(")").rpartition("(")[2]] = total
+        return plot, seconds
+
+    def _raw(self, lines: Sequence[Line]) -> tuple[bytes, float]:
         lines = [line for line in lines if line.text.removeprefix(".options ") not in _SOLVERS]
         # A version without KLU ignores the option.
         solver = [Line(".options klu")] * self.uses_klu
@@ -86,7 +102,7 @@ class _Runner:
             log.warning(
                 "ngspice finds that the couplings are not positive definite: see the K cards"
             )
-        return read_raw(raw), done.seconds
+        return raw, done.seconds
 
     def _attempt(self, lines: Sequence[Line]) -> tuple[Finished, bytes | None]:
         left = self.timeout

@@ -32,7 +32,7 @@ from netlist.spice import dialects
 
 # Each shape's keyword, and how many of its fields are values on the card.
 _SHAPES = {Pulse: ("PULSE", 8), Sine: ("SIN", 6), Exponential: ("EXP", 6), Sffm: ("SFFM", 7)}
-
+_MERE_PATH = 1e-30  # siemens, whose noise no gain brings out
 
 Settings = tuple[tuple[str, float], ...]
 
@@ -80,6 +80,9 @@ def render(model: Multiport, prefix: str, dialect: str = "ngspice") -> list[str]
 def _linear(network: Network, nodes: Sequence[str], prefix: str, style: Style) -> list[_Card]:
     ends, siemens = network.conductors
     allowed = np.minimum(siemens, 1 / style.least_ohms if style.least_ohms else np.inf)
+    is_silent = np.zeros(len(siemens), bool) if network.is_noisy is None else ~network.is_noisy
+    if style.silent is None:  # A transconductance conducts, and the resistor is only a DC path.
+        allowed = np.where(is_silent, _MERE_PATH, allowed)
     over = siemens > allowed
     excess = Elements(np.tile(ends[over], 2), (siemens - allowed)[over])
     inductors = [f"L{prefix}{k + 1}" for k in range(len(network.inductors.values))]
@@ -93,6 +96,8 @@ def _linear(network: Network, nodes: Sequence[str], prefix: str, style: Style) -
     ):
         for row, value in zip(terminals.tolist(), values.tolist(), strict=True):
             cards.append(_Card(letter, f"{' '.join([names[k] for k in row])} {number(value)}"))
+    for k in np.flatnonzero(is_silent).tolist() if style.silent else ():
+        cards[k] = _Card("R", f"{cards[k].text} {style.silent}")
     return cards
 
 

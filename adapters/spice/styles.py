@@ -31,6 +31,7 @@ class Style:
     dotted_names   Whether a node may have a period in its name, without that meaning a hierarchy.
     width          The longest line, if there is a limit.
     quoted         Whether an expression is a quoted string, which goes on after two backslashes.
+    silent         What follows the value of a resistor that makes no noise, if there can be one.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Style:
     dotted_names: bool = True
     width: int | None = None
     quoted: bool = False
+    silent: str | None = "noisy=0"
 
     def wrap(self, card: str, formula: str = "") -> list[str]:
         """The lines of a card that may end in a behavioural source's `formula`."""
@@ -96,6 +98,7 @@ _LTSPICE = Style(
     diode=("area", "temp"),
     bare_area=True,
     ideal_coils=False,
+    silent="noiseless",
 )
 _PSPICE = Style(
     "PSpice",
@@ -108,6 +111,7 @@ _PSPICE = Style(
     bare_area=True,
     dotted_names=False,
     width=132,
+    silent=None,
 )
 _HSPICE = Style(
     "HSPICE",
@@ -125,11 +129,13 @@ _HSPICE = Style(
     dotted_names=False,
     width=1024,
     quoted=True,
+    silent="noise=0",
 )
 _XYCE = Style(
     "Xyce",
     repeating="PWL {points} TD={delay} R={repeat}",
     most_values={"PULSE": 7, "SFFM": 5},
+    silent=None,
 )
 STYLES: Mapping[str, Style] = {
     **dict.fromkeys(NGSPICE, Style("ngspice")),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 NOT_MET = 3
-_KINDS = ("tran", "dc", "ac", "op")
+_KINDS = ("tran", "dc", "ac", "noise", "op")
 
 
 class _Commands(click.Group):
@@ -136,8 +136,8 @@ def reduce(
 def sim(deck: Path, output: Path | None, analysis: str | None, **given: Any) -> Outcome:
     """Simulate a deck and write its probes as CSV.
 
-    Of several analyses, the first of .tran, .dc, .ac and .op goes to the output, and each of the
-    others to a file beside it, such as out.op.csv.
+    Of several analyses, the first of .tran, .dc, .ac, .noise and .op goes to the output, and each
+    of the others to a file beside it, such as out.op.csv.
     """
     from mor_plugins import api
     from mor_plugins.present.csv_text import csv_lines

@@ -127,6 +127,11 @@ reducing = _all(
         metavar="PIN=LOW:HIGH",
         help="The voltages that a pin will see. Repeatable.",
     ),
+    _option(
+        "--noise/--no-noise",
+        default=None,
+        help="Keep the noise at the pins.  [default: if the bench has a noise analysis]",
+    ),
     choosing,
     simulating,
     _option("--seed", type=WHOLE, default=0, help="Seeds the training and validation stimuli."),

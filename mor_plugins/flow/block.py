@@ -10,6 +10,7 @@ import numpy as np
 
 from mor_plugins.contracts import PORT_SLACK, Band, Goal, Reduced
 from mor_plugins.errors import BreakdownError, UnsupportedError
+from mor_plugins.flow.noise import NoisyModels, silent
 from mor_plugins.flow.request import Request
 from mor_plugins.flow.split import Block
 from mor_plugins.measure.port_error import PortError
@@ -46,10 +47,23 @@ class Task:
     training: Callable[[], Sequence[Trajectory]] | None = None
     own_runs: Callable[[], Sequence[Trajectory]] | None = None
     plain_rc: bool = False
+    has_noise_analysis: bool = False
 
     @cached_property
     def port_error(self) -> PortError:
         return PortError(_linear_part(self.block), self.band)
+
+    @cached_property
+    def noisy(self) -> NoisyModels | None:
+        return None if self.block.system.noise is None else NoisyModels(self.block, self.band)
+
+    @cached_property
+    def _typed(self) -> Multiport:
+        """The block as it costs: its own resistors make its noise."""
+        return silent(self.block) if self.noisy else self.block
+
+    def written(self, model: Multiport) -> Multiport:
+        return self.noisy.written(model) if self.noisy else realized(model)
 
     def goal(self) -> Goal:
         goal = Goal(self.request.order, self.tol, self.band, original=self.block, is_block=True)
@@ -59,11 +73,22 @@ class Task:
         return replace(goal, has_bench=self.judge is not None, plain_rc=self.plain_rc)
 
     def _error(self, model: Multiport) -> float:
+        error = self._response_error(model)
+        # The noise of a nonlinear block that a bench judges is among its stimuli.
+        if not self.noisy or (self.judge and not self.block.is_linear) or error > (self.tol or 1.0):
+            return error
+        has_shown = self.judge is not None and self.has_noise_analysis
+        written = self.written(model)
+        if not (self.block.is_linear or model.signals):  # Other coordinates move the terminals.
+            written = model if model.system.noise is not None else written
+        return max(error, self.noisy.error(written) / (PORT_SLACK if has_shown else 1.0))
+
+    def _response_error(self, model: Multiport) -> float:
         if self.judge is None:
             # Other coordinates may move the terminals of devices, which are ports here.
             model = realized(model) if self.block.is_linear else model
             return float(self.port_error(_linear_part(model)))
-        model, ports = realized(model), 0.0
+        model, ports = self.written(model), 0.0
         if self.block.is_linear and self.block.pins and self.tol is not None:
             ports = float(self.port_error(model)) / PORT_SLACK
             if ports > self.tol:
@@ -72,9 +97,9 @@ class Task:
 
     def _cost(self, model: Multiport) -> float:
         """A model that keeps every device is worth nothing if it has more elements too."""
-        written = realized(model)
+        written = self._typed if model is self.block else self.written(model)
         keeps_devices = model.system.device_count == self.block.system.device_count
-        if keeps_devices and elements(written) > elements(self.block):
+        if keeps_devices and elements(written) > elements(self._typed):
             return np.inf
         return cost(written)
 
@@ -100,7 +125,7 @@ def reduce_block(task: Task) -> BlockResult:
     error = found.error or 0.0  # The exam's error will take the place of the search's.
     if found.error is None and task.judge is None:
         error = goal.measure(found.model)
-    reduced, model = found.reduced, realized(found.model)
+    reduced, model = found.reduced, task.written(found.model)
     system = reduced.model if isinstance(reduced.model, System) else None
     stable = is_stable(LinearSystem.convert(system) if system else model)
     # In modal coordinates, the structure that proves passivity is no longer to be seen.

@@ -22,6 +22,7 @@ from mor_plugins.flow.exam import Exam
 from mor_plugins.flow.exam.scope import foreign_analyses
 from mor_plugins.flow.exam.verdict import Verdict
 from mor_plugins.flow.layouts import reduce_layouts
+from mor_plugins.flow.noise import settled
 from mor_plugins.flow.request import MEAS, Request
 from mor_plugins.flow.rounds import Rounds
 from mor_plugins.flow.split import Split, split
@@ -36,9 +37,15 @@ _USELESS = 0.3  # An error beyond this is warned of even where no tolerance was 
 
 
 def reduce_deck(deck: Deck, request: Request) -> Reduction:
+    deck, request = settled(deck, request)
     may_leave = request.may_leave
     parts = split(
-        deck, subckt=request.subckt, keep=request.keep, bench=request.bench, eager=not may_leave
+        deck,
+        subckt=request.subckt,
+        keep=request.keep,
+        bench=request.bench,
+        eager=not may_leave,
+        noise=bool(request.noise),
     )
     if request.judge == MEAS:
         if parts.bench is None or not parts.bench.analyses:
@@ -108,6 +115,8 @@ def _require_a_probe(parts: Split) -> None:
     """Among loose cards, a load is not to be told from the rest, and its node would be lost."""
     bench = parts.bench
     if bench is None or bench.probes or bench.watched or bench.measurements or parts.keep:
+        return
+    if any(analysis.kind == "noise" for analysis in bench.analyses):
         return
     loose = {card for block in parts.blocks if not block.scope.name for card in block.cards}
     if loose and all(card in loose or card.kind in "vi" for card in bench.top.elements):

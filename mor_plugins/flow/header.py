@@ -23,6 +23,7 @@ _BAND = re.compile(rf"\* +band: {_NUMBER} to {_NUMBER} Hz")
 _TEMPERATURE = re.compile(rf"\* +temperature: {_NUMBER} C")
 _UIC = re.compile(r"\* +start from uic: (holds)?")
 _DC_ONLY = "DC only:"
+_KEEPS_NOISE = "noise: kept at the pins"
 _PARAMETER = re.compile(rf"\* +fixed parameter: (\S+)={_NUMBER}")
 
 
@@ -41,6 +42,7 @@ class Header:
     temperature: float | None = None
     uic: bool | None = None
     is_dc_only: bool = False
+    keeps_noise: bool = False
 
 
 def replacements(reduction: Reduction) -> dict[Block, list[str]]:
@@ -72,6 +74,7 @@ def describe(block: BlockResult, parameters: Mapping[str, float] | None = None) 
         fields.append(f"band: {block.band[0]:.6g} to {block.band[1]:.6g} Hz")
     if block.is_dc_only:
         fields.append(f"{_DC_ONLY} it was not examined in time or frequency")
+    fields.append(_KEEPS_NOISE if block.keeps_noise else "noise: not kept")
     if block.temperature is not None:
         fields.append(f"temperature: {block.temperature:.6g} C")
     if block.uic is not None:
@@ -119,4 +122,6 @@ def headers(deck: Deck) -> Iterator[Header]:
                     header.uic = bool(found[1])
                 elif line.lstrip("* ").startswith(_DC_ONLY):
                     header.is_dc_only = True
+                elif line.lstrip("* ").startswith(_KEEPS_NOISE):
+                    header.keeps_noise = True
             yield header

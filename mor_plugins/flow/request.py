@@ -36,6 +36,7 @@ class Request:
     seed: int = 0
     executor: Executor | None = None
     judge: str = WAVEFORM
+    noise: bool | None = None  # None until the bench has decided
 
     @property
     def reducer(self) -> Reducer:

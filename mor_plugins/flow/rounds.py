@@ -20,6 +20,7 @@ from mor_plugins.flow.block import Task, reduce_block, untouched
 from mor_plugins.flow.exam import Exam
 from mor_plugins.flow.exam.long_runs import shorten
 from mor_plugins.flow.exam.verdict import Finding, Verdict
+from mor_plugins.flow.noise import with_noise
 from mor_plugins.flow.request import DEFAULT_METHOD, MEAS, Request
 from mor_plugins.flow.source_groups import simplify
 from mor_plugins.flow.split import Split
@@ -55,11 +56,12 @@ class Rounds:
         self.blocks, self.request = parts.blocks, request
         self.given = exam.given if exam else Given(parts, request)
         self._gaps = [] if exam else shorten(self.given)
-        self.originals = [simplify(block.model) for block in parts.blocks]
+        models, refusals = with_noise(parts.blocks) if request.noise else ([], {})
+        self.originals = [simplify(x) for x in models or (block.model for block in parts.blocks)]
         self.trials = trials or Trials(self.given, self.originals)
         self.exam = exam or Exam(self.given)
         self.models: list[Multiport] = list(self.originals)
-        self.left: dict[int, str] = {}
+        self.left: dict[int, str] = refusals
         self.failures: list[Finding] = []
         self._built: dict[Task, BlockResult] = {}
         # What the last models took in the outside simulator. Another method may have run there.
@@ -183,6 +185,8 @@ class Rounds:
         task = Task(untouched(block, ""), original, request, aim, band, start, trials.held(k))
         if k not in self.judged:
             return task
+        kinds = [each.analysis.kind for each in self.given.bench if block.sites]
+        task = replace(task, has_noise_analysis="noise" in kinds)
         own_runs = partial(trials.own_trajectories, k)
         return replace(task, training=partial(trials.trajectories, k), own_runs=own_runs)
 

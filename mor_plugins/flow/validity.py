@@ -41,7 +41,7 @@ class Validity:
             band = bench_band(sources, [analysis], from_signals=True)
             for header in self._headers:
                 self._found += _other_analysis(header, analysis, band[1] if band else 0.0)
-            if waves.kind != "ac":
+            if waves.sweep != "frequency":
                 self._found += self._excursions(waves)
 
     def warnings(self) -> list[str]:
@@ -92,8 +92,10 @@ class Validity:
 
 
 def _other_analysis(header: Header, analysis: Analysis, top: float) -> Iterator[str]:
-    if header.is_dc_only and analysis.kind in ("tran", "ac"):
+    if header.is_dc_only and analysis.kind in ("tran", "ac", "noise"):
         yield f"the model of {header.name} was examined at DC only, and not in .{analysis.kind}"
+    if analysis.kind == "noise" and not header.keeps_noise:
+        yield f"the model of {header.name} does not keep noise: reduce with --noise"
     if header.uic is False and getattr(analysis, "uic", False):
         yield f"the model of {header.name} was not examined in a start from uic"
     if header.band and top > header.band[1] * (1 + _SLACK):

@@ -29,6 +29,7 @@ from mor_plugins.flow.stimuli.watch import (
 from mor_plugins.flow.validity import Validity
 from mor_plugins.measure.timing import is_drift
 from mor_plugins.results import Overlay, Verification, Waveforms
+from mor_plugins.simulation.choice import runnable_by
 from mor_plugins.systems.base import System
 from mor_plugins.systems.scattering import SParameters
 from netlist.analyses import Probe
@@ -84,6 +85,7 @@ def _verify_decks(full: Deck, reduced: Deck, request: Request) -> Verification:
         advice = "there is no .op, .dc, .ac or .tran to run: give a test bench with --bench"
         raise InputError(advice, Location(str(full.path)))
 
+    full = runnable_by(request.simulator, full)
     validity, seconds = Validity(full, reduced), np.zeros(2)
     overlays: list[Overlay] = []
     missing: list[set[str]] = []  # at each step, the measurements that have no result

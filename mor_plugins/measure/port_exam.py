@@ -40,14 +40,14 @@ class PortExam:
     """
 
     def __init__(self, original: Multiport, band: Band) -> None:
-        self.original, self.band = _Equations(original), loading.angular(band)
+        self.original, self.band = Loadable(original), loading.angular(band)
         self.has_few_pins = len(original.pins) <= loading.MOST_PINS
         self.unexamined = ""
         self._solved: dict[tuple[bytes, float], np.ndarray] = {}
 
     def examine(self, model: Multiport) -> Overlay:
         """The worst responses. The error is infinite for a model that is unstable or singular."""
-        self.unexamined, written = "", _Equations(model)
+        self.unexamined, written = "", Loadable(model)
         try:
             resonances = self._resonances
         except np.linalg.LinAlgError:
@@ -63,12 +63,16 @@ class PortExam:
             misses = self._misses(written, omega)
         except np.linalg.LinAlgError:
             return _failed("the model's equations have no unique solution")
+        return self._overlay(misses)
+
+    def _overlay(self, misses: list[Miss]) -> Overlay:
+        model = self.original.block
         pins = (
             model.pins if self.has_few_pins else [f"pattern {k}" for k in range(loading.PATTERNS)]
         )
         return overlay_of(misses, [*model.pins, *model.taps], [*pins, *(d.name for d in _DRIVES)])
 
-    def _misses(self, model: _Equations, omega: np.ndarray) -> list[Miss]:
+    def _misses(self, model: Loadable, omega: np.ndarray) -> list[Miss]:
         """With few pins, one transfer matrix gives the responses under every load."""
         p, misses = len(model.block.pins), list[Miss]()
         if not self.has_few_pins:
@@ -87,7 +91,7 @@ class PortExam:
         return misses
 
     def _both(
-        self, model: _Equations, load: loading.Load, currents: np.ndarray, omega: np.ndarray
+        self, model: Loadable, load: loading.Load, currents: np.ndarray, omega: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The responses of the original, which are kept for the next model, and of the model."""
         key, slow = load.conductances.tobytes(), self.band[0]
@@ -156,7 +160,7 @@ class PortExam:
             self.unexamined = f"above {limit:.3g} Hz there are too many resonances to examine each"
         return 2 * np.pi * hertz
 
-    def _turns_unstable(self, model: _Equations) -> bool:
+    def _turns_unstable(self, model: Loadable) -> bool:
         """Whether the model has a growing mode under a load with which the original has none."""
         for load in self._loads:
             E, A = model.under(load)
@@ -182,7 +186,7 @@ def _failed(reason: str) -> Overlay:
     return Overlay("port response", nothing, nothing, {reason: np.inf})
 
 
-class _Equations:
+class Loadable:
     """A block with its inner sources as two drives, and only what connects to a pin or a tap."""
 
     def __init__(self, block: Multiport) -> None:

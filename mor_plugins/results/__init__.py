@@ -161,6 +161,11 @@ class BlockResult:
     judge: str = "waveform"
 
     @property
+    def keeps_noise(self) -> bool:
+        """Whether `model` has the block's noise at its pins."""
+        return self.model is not None and self.model.system.noise is not None
+
+    @property
     def is_dc_only(self) -> bool:
         """Whether it was examined at rest alone."""
         return bool(self.ranges) and self.band is None

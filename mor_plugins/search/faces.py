@@ -16,6 +16,7 @@ from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.noise import Adjoint, needs_adjoint
 from mor_plugins.systems.opened import Opened
 from mor_plugins.systems.ports import PortView
 from mor_plugins.systems.realization import sparsify
@@ -36,6 +37,9 @@ class Face(NamedTuple):
 
 def face_for(reducer: Reducer, given: Any, goal: Goal) -> Face:
     if isinstance(given, reducer.types):
+        if isinstance(given, Multiport) and not reducer.chooses and needs_adjoint(given):
+            adjoint = Adjoint(given)
+            return _face(adjoint.block, replace(goal, original=adjoint.block), adjoint.restore)
         return Face(given, goal, lambda model: model)
     if isinstance(given, SParameters):
         raise UnsupportedError("Touchstone data has no equations to reduce: vector-fit fits it")

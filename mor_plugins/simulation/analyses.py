@@ -15,6 +15,7 @@ from mor_plugins.errors import InputError
 from mor_plugins.results import Waveforms
 from mor_plugins.simulation.conserved import Emptied
 from mor_plugins.simulation.engine import CURRENT, REDUCED, VOLTAGE, Engine
+from mor_plugins.simulation.noise import Noisy
 from mor_plugins.simulation.progress import Progress
 from mor_plugins.simulation.transient import (
     History,
@@ -25,8 +26,10 @@ from mor_plugins.simulation.transient import (
     sample,
 )
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from netlist.analyses import Ac, Analysis, Dc, Probe, Tran, probe_columns, probe_signals
+from netlist.analyses import Ac, Analysis, Dc, Noise, Probe, Tran, probe_columns, probe_signals
+from netlist.deck import GROUND
 from netlist.equations import Equations
+from netlist.mna.noise import NoiseSources
 from netlist.mna.topology import Conserved
 from netlist.sources import Source
 
@@ -44,6 +47,7 @@ class Closed:
     """A circuit with nothing left to connect. A state of a reduced model has "" as its signal.
 
     `conserved` are the charges and fluxes that are taken as zero at the operating point.
+    `noise` is that of its resistors, where an analysis needs it.
     """
 
     system: NonlinearSystem
@@ -52,6 +56,7 @@ class Closed:
     initial: Mapping[str, float] = field(default_factory=dict)
     initial_uic: Sequence[tuple[str | None, str | None, float]] = ()
     conserved: Sequence[Conserved] = ()
+    noise: NoiseSources | None = None
 
     @classmethod
     def of(cls, equations: Equations) -> Closed:
@@ -120,6 +125,18 @@ def small_signal(closed: Closed, analysis: Ac, watched: np.ndarray) -> np.ndarra
     phasors = np.array([source.ac for source in closed.sources], dtype=complex)
     x = closed.at_rest.operating_point(closed.bias)
     return closed.engine.small_signal(x, phasors, analysis.frequencies, watched)
+
+
+def noise_at(closed: Closed, analysis: Noise, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of a noise analysis about the operating point x."""
+    assert closed.noise is not None
+    output = np.zeros(len(x))
+    for node, sign in (analysis.output, 1.0), (analysis.reference, -1.0):
+        if node != GROUND:
+            output[closed.locate([f"v({node})"])] += sign
+    is_input = np.array([source.name == analysis.source for source in closed.sources], dtype=float)
+    noisy = Noisy(closed.system, closed.noise, x)
+    return noisy.analysis(output, closed.system.B @ is_input, analysis.frequencies)
 
 
 def transient(
@@ -219,6 +236,9 @@ def _given_state(closed: Closed, held: Mapping[int, float]) -> np.ndarray:
 def analyse(
     closed: Closed, analysis: Analysis, probes: Sequence[Probe], rtol: float, timeout: float | None
 ) -> Waveforms:
+    if isinstance(analysis, Noise):
+        columns = noise_at(closed, analysis, closed.at_rest.operating_point(closed.bias))
+        return Waveforms(analysis.kind, analysis.sweep, np.array(analysis.frequencies), columns)
     signals = probe_signals(probes)
     watched = closed.locate(signals)
     if isinstance(analysis, Tran):

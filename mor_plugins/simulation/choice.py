@@ -6,13 +6,16 @@ import logging
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from mor_plugins import registry
 from mor_plugins.errors import SimulationError, StalledError, UnsupportedError
 from mor_plugins.results import Waveforms
+from netlist.analyses import Noise
 from netlist.deck import Deck, where
 from netlist.flatten import flatten
+from netlist.spice.analyses import NOISE_NOT_READ, asks_for_noise
 
 log = logging.getLogger(__name__)
 
@@ -62,18 +65,44 @@ def with_fallback(
         raise
 
 
+def runnable_by(name: str, deck: Deck) -> Deck:
+    """The deck without what that simulator cannot run. If nothing is left, that is an error."""
+    if registry.simulator(name).noise or not asks_for_noise(deck):
+        return deck
+    deck = without_noise(deck, f"{name} has no noise analysis")
+    if not deck.analyses:
+        raise deck.unsupported[-1]
+    log.warning("%s", deck.unsupported[-1].cause)
+    return deck
+
+
+def without_noise(deck: Deck, why: str) -> Deck:
+    """The deck with its noise analyses among what is left out."""
+    if not asks_for_noise(deck):
+        return deck
+    cards = [x for x in deck.top.intricate if x.kind in (".noise", ".control")]
+    left = [error for error in deck.unsupported if not error.cause.startswith(NOISE_NOT_READ)]
+    left.append(UnsupportedError(f".noise is left out: {why}", where(next(iter(cards), None))))
+    analyses = [analysis for analysis in deck.analyses if not isinstance(analysis, Noise)]
+    return replace(deck, analyses=analyses, unsupported=left)
+
+
 def _announce(obstacle: Exception) -> None:
     log.warning("using %s, as the built-in simulator cannot run this: %s", FALLBACK, obstacle)
 
 
 def _obstacle(deck: Deck) -> UnsupportedError | None:
-    if not any(card.opaque or card.kind == "k" for s in deck.top.walk() for card in s.intricate):
+    kinds = ("k", "r") if asks_for_noise(deck) else ("k",)
+    if not any(card.opaque or card.kind in kinds for s in deck.top.walk() for card in s.intricate):
         return None
     try:
-        devices = flatten(deck).opaque
+        circuit = flatten(deck)
     except UnsupportedError as error:
         return error
-    for device in devices:
+    for name, noise in circuit.noise.items() if asks_for_noise(deck) else ():
+        if noise.unknown:
+            return UnsupportedError(f"{name}: {noise.unknown}", where(noise.card))
+    for device in circuit.opaque:
         if not _LACKING.search(device.reason):
             return UnsupportedError(device.reason, where(device.card))
     return None

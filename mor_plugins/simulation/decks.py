@@ -11,12 +11,13 @@ from mor_plugins.errors import InputError, Location, SimulationError, StalledErr
 from mor_plugins.results import Waveforms
 from mor_plugins.simulation.analyses import Closed, analyse
 from mor_plugins.simulation.repeated import over_temperatures
-from netlist.analyses import Analysis, Probe, Tran
+from netlist.analyses import Analysis, Noise, Probe, Tran
 from netlist.circuit import Circuit
 from netlist.deck import Deck
 from netlist.expr import Var
 from netlist.flatten import flatten
 from netlist.mna import assemble, check_couplings, check_topology, conserved_quantities
+from netlist.mna.noise import noise_sources
 from netlist.mna.topology import Conserved
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,8 @@ def simulate(deck: Deck, timeout: float | None) -> list[Waveforms]:
         start = time.thread_time()
         circuit, closed = equations(at)
         closed = _well_posed(circuit, closed, analysis)
+        if isinstance(analysis, Noise):
+            closed = replace(closed, noise=noise_sources(circuit, closed.signals).whole())
         nodes = [Probe(f"v({node})", Var(f"v({node})")) for node in circuit.nodes[1:]]
         try:
             result = analyse(closed, analysis, at.probes_of(analysis) or nodes, rtol, timeout)

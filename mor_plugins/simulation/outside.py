@@ -9,7 +9,20 @@ import numpy as np
 
 from mor_plugins.errors import SimulationError, StalledError, UnsupportedError
 from mor_plugins.results import Waveforms
-from netlist.analyses import Analysis, Dc, Op, Tran, probe_columns, probe_signals
+from mor_plugins.simulation.noise import LEAST_GAIN, noise_columns, power_law_areas
+from netlist.analyses import (
+    INOISE,
+    INOISE_TOTAL,
+    ONOISE,
+    ONOISE_TOTAL,
+    Analysis,
+    Dc,
+    Noise,
+    Op,
+    Tran,
+    probe_columns,
+    probe_signals,
+)
 from netlist.deck import Deck
 from netlist.writing import vector_names
 
@@ -39,13 +52,35 @@ def waveforms(
     named = {name.lower(): np.asarray(vector) for name, vector in vectors.items()}
     axis = np.zeros(1) if isinstance(analysis, Op) else named.pop(next(iter(named))).real
     _check_complete(analysis, axis, simulator)
-    if probes := deck.probes_of(analysis):
+    if isinstance(analysis, Noise):
+        axis = axis[: len(analysis.frequencies)]  # A dense sweep may pass its end.
+        columns = _noise(axis, named, simulator)
+    elif probes := deck.probes_of(analysis):
         named["v(0)"] = np.zeros(len(axis))
         values = {name: _signal(name, named, analysis, simulator) for name in probe_signals(probes)}
         columns = probe_columns(probes, values, analysis.kind, axis)
     else:
         columns = {k: v for k, v in named.items() if k[0] == "v" and not _INNER_NODE.search(k)}
     return Waveforms(analysis.kind, analysis.sweep, axis, columns, seconds)
+
+
+def _noise(
+    hertz: np.ndarray, vectors: Mapping[str, np.ndarray], simulator: str
+) -> dict[str, np.ndarray]:
+    """The simulator's own totals where it gave them, or else those of its two densities."""
+    for name in ONOISE, INOISE:
+        if name not in vectors:
+            raise SimulationError(f"{simulator} gave no value for {name}")
+    onoise, inoise = (vectors[name][: len(hertz)].real for name in (ONOISE, INOISE))
+    gain = np.maximum(onoise / np.where(inoise > 0, inoise, 1.0), LEAST_GAIN)
+    columns = noise_columns(
+        onoise, inoise, power_law_areas(hertz, onoise[:, None] ** 2)[:, 0], gain
+    )
+    for name in {ONOISE_TOTAL, INOISE_TOTAL} & vectors.keys() & columns.keys():
+        columns[name] = np.full(len(hertz), vectors[name][0].real)
+    if any(np.isnan(column).any() for column in columns.values()):
+        raise SimulationError(f"{simulator} gave NaN for the noise, as a negative resistor causes")
+    return columns
 
 
 def _signal(

@@ -21,4 +21,4 @@ def simulate_deck(deck: Deck, timeout: float | None = None) -> list[Waveforms]:
 
 @hookimpl
 def mor_simulators() -> list[Simulator]:
-    return [Simulator("builtin", simulate_deck)]
+    return [Simulator("builtin", simulate_deck, noise=True)]

@@ -15,6 +15,7 @@ from mor_plugins.errors import UnsupportedError
 from mor_plugins.synthesis.devices import place_devices
 from mor_plugins.synthesis.linear import place_capacitors, place_conductances, place_inductors
 from mor_plugins.synthesis.network import GROUND, Draft, Drive, Network, Vector, rows_of
+from mor_plugins.synthesis.noise import place_noise, with_whole_junctions
 from mor_plugins.systems.multiport import Multiport
 from netlist.sources import Formula, Sffm, Source
 
@@ -35,9 +36,10 @@ def synthesize(model: Multiport, lone_inductors: bool = True) -> Network:
     parts += [M for group in system.devices for M in (*group.reads, group.feeds, group.bias)]
     if not all(np.isfinite(M.data if sp.issparse(M) else M).all() for M in parts):
         raise UnsupportedError("the model holds NaN or infinity, which a netlist cannot")
-    model = _with_modest_feeds(model)
+    model = _with_modest_feeds(model if system.noise is None else with_whole_junctions(model))
     system = model.system
     draft = Draft(_state_names(model), _typical_conductance(model))
+    draft.keeps_noise = system.noise is not None
     is_inductor = place_inductors(draft, model, lone_inductors)
     for stamps, M in ((draft.E, system.E.tocoo()), (draft.G, -system.A.tocoo())):
         kept = ~is_inductor[M.row] & ~is_inductor[M.col]
@@ -51,6 +53,8 @@ def synthesize(model: Multiport, lone_inductors: bool = True) -> Network:
     for node, amperes in draft.injected.items():
         if amperes:
             draft.network.drives.append(Drive("i", GROUND, node, Source("", dc=amperes)))
+    if draft.keeps_noise:
+        place_noise(draft, system.noise)
     return draft.network
 
 

@@ -59,7 +59,8 @@ def _place_junction(
     feeds: Vector,
 ) -> None:
     junction = _as_one_diode(card, reads, bias, feeds)
-    if junction is None:
+    # In place of a gain, an area would give the junction another noise.
+    if junction is None or (draft.keeps_noise and not math.isclose(junction.weight, 1)):
         # The weight stays in the feeds: a simulator's absolute tolerances suit the diode as is.
         junction = Junction(*draft.mirror(reads, bias, feeds), card)
     draft.network.junctions.append(junction)

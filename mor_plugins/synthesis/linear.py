@@ -28,6 +28,8 @@ def place_inductors(draft: Draft, model: Multiport, lone: bool) -> np.ndarray:
     """Write the branch currents that are still plain inductors as such, and return which."""
     system, is_current = model.system, model.is_current
     plain = is_current & (system.E.diagonal() > 0) & (system.c == 0)
+    if system.noise is not None:
+        plain &= system.noise.diagonal() == 0
     if not plain.any():
         return plain
     users = [system.B.T, system.C]

@@ -87,6 +87,7 @@ class Network:
     drives: list[Drive] = field(default_factory=list)
     junctions: list[Junction] = field(default_factory=list)
     behaviours: list[Behaviour] = field(default_factory=list)
+    is_noisy: np.ndarray | None = None  # for each conductor, if the model keeps its noise
 
     def __len__(self) -> int:
         linear = self.conductors, self.capacitors, self.inductors, self.couplings, self.controlled
@@ -149,6 +150,7 @@ class Draft:
         self.shunts: list[Elements] = []  # conductances too small to survive a sum in G
         # The ends of junctions whose law has no gmin. Older saved models have it in their matrix.
         self.with_stamped_gmin: set[frozenset[int]] = set()
+        self.keeps_noise = False
 
     @property
     def size(self) -> int:

@@ -24,6 +24,8 @@ class NonlinearSystem(System):
              default.
     devices  One `Devices` for each law, which has the feeds, charges and currents.
     c, d     Constant terms, zero by default.
+    noise    The covariance of the thermal noise currents in the equations, over 4kT, or None where
+             noise is not kept. For plain resistors it is their conductance matrix.
 
     The matrices are stored as CSR arrays, those of `devices` as they come. Devices read states
     only: a law that needs an input or makes an output gets an algebraic state for it.
@@ -37,6 +39,7 @@ class NonlinearSystem(System):
     devices: tuple[Devices, ...] = ()
     c: np.ndarray = None  # type: ignore[assignment]
     d: np.ndarray = None  # type: ignore[assignment]
+    noise: Matrix = None
 
     def __post_init__(self) -> None:
         (n, m), p = self.B.shape, self.C.shape[0]
@@ -48,6 +51,9 @@ class NonlinearSystem(System):
         object.__setattr__(self, "devices", tuple(group for group in self.devices if len(group)))
         object.__setattr__(self, "c", np.zeros(n) if self.c is None else self.c)
         object.__setattr__(self, "d", np.zeros(p) if self.d is None else self.d)
+        # What is rebuilt with other states has lost its noise.
+        is_kept = self.noise is not None and self.noise.shape == self.A.shape
+        object.__setattr__(self, "noise", sp.csr_array(self.noise) if is_kept else None)
 
     @property
     def order(self) -> int:
@@ -132,6 +138,7 @@ class NonlinearSystem(System):
             tuple(group.project(V, W) for group in self.devices),
             W.T @ self.c,
             self.d,
+            None if self.noise is None else W.T @ (self.noise @ W),
         )
         return inheriting(projected, self)
 

@@ -207,8 +207,11 @@ def _without(model: NonlinearSystem, algebraic: np.ndarray) -> NonlinearSystem:
     out = -dense(model.C)[:, gone] / A.diagonal()[gone]
     row, B, c = A[np.ix_(gone, ~gone)], dense(model.B)[gone], model.c[gone]
     rest = model.project(sp.eye_array(model.order, format="csc")[:, ~gone])
+    tested = np.eye(model.order)[~gone]
+    tested[:, gone] = into
     return replace(
         rest,
+        noise=None if model.noise is None else tested @ model.noise @ tested.T,
         A=rest.A + into @ row,
         B=rest.B + into @ B,
         c=rest.c + into @ c,

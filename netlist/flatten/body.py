@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from netlist.circuit import Behavioural, Controlled, Diode, Independent, Opaque
+from netlist.circuit import Behavioural, Controlled, Diode, Independent, Opaque, ResistorNoise
 from netlist.deck import GROUND, Card
 
 
@@ -33,6 +33,7 @@ class Body:
     varying: list[Card] = field(default_factory=list)
     initial: dict[str, float] = field(default_factory=dict)
     initial_uic: list[tuple[str, str | None, float]] = field(default_factory=list)
+    noise: dict[str, ResistorNoise] = field(default_factory=dict)
 
     def node(self, name: str) -> int:
         return self.nodes.setdefault(name, len(self.nodes))
@@ -44,6 +45,10 @@ class Body:
         columns.b.append(self.node(b))
         columns.values.append(value)
         columns.cards.append(card)
+
+    def set_noise(self, name: str, noise: ResistorNoise) -> None:
+        if noise != ResistorNoise():
+            self.noise[name] = noise
 
     def add_plain(self, kind: str, cards: list[Card]) -> None:
         """Many cards of one kind that are nothing but two nodes and a number."""

@@ -14,6 +14,7 @@ from netlist.errors import InputError, UnsupportedError
 from netlist.expr import ZERO, Const, Expr, Var
 from netlist.expr.functions import polynomial
 from netlist.expr.syntax import Formula
+from netlist.flatten import noise
 from netlist.flatten.behaviour import Form, analyse, antiderivative, place
 from netlist.flatten.body import Body
 from netlist.flatten.instances import call_multiplier, is_active, positive_multiplier
@@ -148,10 +149,15 @@ class _Evaluator:
         named = {name: v for name, v in spec.params.items() if name not in ("q", "flux")}
         params, model = self.environment.numbers(named), self.model(spec.model)
         m = positive_multiplier(params.get("m", 1.0))
-        if any(_is_behavioural(formula) for formula in spec.formulas()):
+        if any(is_behavioural(formula) for formula in spec.formulas()):
             factor = self.behavioural_factor(kind, params, model)
+            if kind == "r":
+                self.body.set_noise(card.name, noise.of_formula(self.deck, card, params))
         else:
             factor = self.thermal_factor(params, model)
+            if kind == "r":
+                celsius = self.temperature(params, model)
+                self.body.set_noise(card.name, noise.of_resistor(self.deck, params, model, celsius))
         factor *= params.get("scale", 1.0)
         if (spec.values or _has_geometry(kind, model)) and model.get(kind, 1.0) != 1.0:
             if self.deck.dialect in ("ltspice", "pspice", "xyce"):
@@ -205,6 +211,8 @@ class _Evaluator:
         self, card: Card, a: str, b: str, params: dict[str, float], m: float
     ) -> tuple[str, str]:
         """Add LTspice's series and parallel elements. Returns the ends of the element proper."""
+        for name in ("rpar", "rser", "rlshunt") if params.get("noisy") == 0 else ():
+            self.body.set_noise(f"{card.name}#{name}", noise.SILENT)
         for name in ("rpar", "cpar"):
             if size := params.get(name):
                 size = size * m if name == "cpar" else size / m
@@ -264,7 +272,12 @@ class _Evaluator:
         if spec not in self._diodes:
             self._diodes[spec] = self.junction(card, spec)
         a, b = map(self.body.node, card.nodes)
-        self.body.diodes.append(Diode(card.name, a, b, *self._diodes[spec], card))
+        diode = Diode(card.name, a, b, *self._diodes[spec], card)
+        self.body.diodes.append(diode)
+        if diode.resistance and (own := dict(diode.junction.instance)):
+            self.body.set_noise(
+                card.name, noise.of_diode(self.deck, own, self.temperature(own, {}))
+            )
 
     def junction(self, card: Card, spec: Spec) -> tuple[DiodeCard, float, float]:
         """The junction, the series resistance and the multiplier."""
@@ -298,6 +311,7 @@ class _Evaluator:
             self.behavioural(card, kind, ends, spec.values[0], gain)
         elif kind == "r":
             self.body.add("r", card.name, *ends, self.resistance(spec.values[0]) / gain, card)
+            self.body.set_noise(card.name, noise.SILENT)
         else:
             place(self.body, card, kind, ends, analyse(Const(spec.values[0]), ZERO, []), {}, gain)
 
@@ -366,7 +380,7 @@ class _Evaluator:
         return analyse(size * Var(f"ddt{len(rates)}"), ZERO, [*rates, own])
 
 
-def _is_behavioural(formula: Formula) -> bool:
+def is_behavioural(formula: Formula) -> bool:
     return bool(formula.signals or formula.template.names & {"time", "temper"})
 
 

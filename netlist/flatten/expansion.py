@@ -17,6 +17,7 @@ from netlist.circuit import (
     Diode,
     Independent,
     Opaque,
+    ResistorNoise,
 )
 from netlist.deck import GROUND, Card, Deck, Scope
 from netlist.errors import InputError
@@ -83,6 +84,7 @@ class _Builder:
         self.behavioural: list[Behavioural] = []
         self.diodes: list[Diode] = []
         self.opaque: list[Opaque] = []
+        self.noise: dict[str, ResistorNoise] = {}
         self.initial: dict[str, float] = {}
         self.initial_uic: list[tuple[str | None, str | None, float]] = []
 
@@ -114,6 +116,8 @@ class _Builder:
                     d.card,
                 )
             )
+        for name, noise in body.noise.items():
+            self.noise[prefix + name] = noise.times(m)
         for o in body.opaque:
             self.opaque.append(
                 o._replace(name=prefix + o.name, nodes=tuple(ids[k] for k in o.nodes))
@@ -279,6 +283,7 @@ class _Builder:
             nominal_temperature=option(self.deck, "tnom", NOMINAL_CELSIUS),
             gmin=option(self.deck, "gmin", GMIN),
             dialect=self.deck.dialect,
+            noise=self.noise,
         )
 
 

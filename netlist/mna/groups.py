@@ -67,6 +67,7 @@ def junction_groups(
                 params,
                 names=[d.name for d in diodes],
                 cards=[d.junction for d in diodes],
+                counts=m,
             )
         )
     return groups

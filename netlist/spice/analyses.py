@@ -1,4 +1,4 @@
-"""`.op`, `.dc`, `.ac` and `.tran` cards, and the same commands in a control block."""
+"""`.op`, `.dc`, `.ac`, `.noise` and `.tran` cards, and the same commands in a control block."""
 
 from __future__ import annotations
 
@@ -8,19 +8,25 @@ import re
 
 import numpy as np
 
-from netlist.analyses import TEMPERATURE, Ac, Analysis, Dc, Op, Tran
-from netlist.deck import Card, Deck
+from netlist.analyses import TEMPERATURE, Ac, Analysis, Dc, Noise, Op, Tran
+from netlist.deck import GROUND, Card, Deck
 from netlist.errors import InputError, UnsupportedError
 from netlist.numbers import number, refuse_decimal_comma
 from netlist.spice import limits
 from netlist.spice.files import arguments
-from netlist.spice.names import resolve_element
+from netlist.spice.names import resolve_element, resolve_node
 from netlist.spice.parameters import Environment, at
 from netlist.spice.settings import ANALYSES_NOT_RUN, checked_celsius
 from netlist.spice.words import value, words
 
 _KINDS = (".op", ".dc", ".ac", ".tran")
-_COMMAND = re.compile(r"^(op|dc|ac|tran)(?!\S)(.*?)(?:[ \t]\$[ \t].*|;.*)?$", re.MULTILINE)
+_ARGUMENTS = r"(?!\S)(.*?)(?:[ \t]\$[ \t].*|;.*)?$"
+_COMMAND = re.compile(rf"^(op|dc|ac|tran){_ARGUMENTS}", re.MULTILINE)
+_NOISE_COMMAND = re.compile(rf"^[ \t]*noise{_ARGUMENTS}", re.MULTILINE)
+_NOISE_OUTPUT = re.compile(r"\s*v\s*\(([^()]*)\)[\s,]*([^\s,]+)(.*)", re.DOTALL)
+_SHOWS_EVERYTHING = re.compile(r"\ball\b|^\s*write(?:[ \t]+\S+)?[ \t]*$", re.MULTILINE)
+NOISE_NOT_READ = ".noise cannot be run"  # starts the cause of its entry in `Deck.unsupported`
+_NOISE_OVERSHOOT = 1e-3  # of a step, by which ngspice lets a noise sweep pass its end
 _RATIOS = {"dec": 10.0, "oct": 2.0}
 _DEFAULT_STEPS = 1000  # in a .tran that gives no step: enough to draw a curve
 
@@ -41,6 +47,8 @@ def read_analyses(deck: Deck) -> None:
         for card in deck.top.intricate:
             if card.kind == ".control":
                 _read_commands(reader, card)
+    for card in deck.top.intricate:
+        _read_noise(reader, card)
     deck.analyses = list(dict.fromkeys(deck.analyses))
 
 
@@ -61,6 +69,29 @@ def _read_commands(reader: AnalysisReader, card: Card) -> None:
             )
         else:
             deck.note(f"{card.where}: the control block is not run; only its analyses are taken")
+
+
+def asks_for_noise(deck: Deck) -> bool:
+    unread = any(error.cause.startswith(NOISE_NOT_READ) for error in deck.unsupported)
+    return unread or any(isinstance(analysis, Noise) for analysis in deck.analyses)
+
+
+def _read_noise(reader: AnalysisReader, card: Card) -> None:
+    """Unlike the other commands, `noise` is taken even beside cards, as it changes the models."""
+    texts = [arguments(card).lower()] if card.kind == ".noise" else []
+    if card.kind == ".control":
+        texts = _NOISE_COMMAND.findall(card.text.lower())
+    for text in texts:
+        try:
+            reader.deck.analyses.append(reader.noise(text))
+        except InputError as error:
+            refuse(reader.deck, card, f"{NOISE_NOT_READ}: {error.cause}")
+
+
+def _shows_input_noise(deck: Deck) -> bool:
+    kinds = ".control", ".print", ".plot", ".probe", ".meas"
+    text = "\n".join(card.text.lower() for card in deck.top.intricate if card.kind in kinds)
+    return "inoise" in text or "onoise" not in text or bool(_SHOWS_EVERYTHING.search(text))
 
 
 class AnalysisReader:
@@ -123,6 +154,42 @@ class AnalysisReader:
         if not frequencies or min(frequencies) < 0:
             raise InputError(".ac needs frequencies that are not negative")
         return Ac(frequencies)
+
+    def noise(self, text: str) -> Noise:
+        match = _NOISE_OUTPUT.match(text)
+        if match is None or not 1 <= len(names := match[1].replace(",", " ").split()) <= 2:
+            raise InputError("it takes v(output) or v(output,reference), a source and a sweep")
+        nodes = [GROUND, GROUND]
+        for k, name in enumerate(names):
+            if (node := resolve_node(self.deck, name)) is None:
+                raise InputError(f"the node {name} is not defined")
+            nodes[k] = node[0]
+        source = resolve_element(self.deck, match[2])
+        if source is None or source.card.kind not in "vi":
+            raise InputError(f"{match[2]} is not an independent source")
+        frequencies = self.noise_sweep(words(match[3]))
+        if min(frequencies) <= 0 or list(frequencies) != sorted(set(frequencies)):
+            raise InputError("its frequencies must rise, from above zero")
+        return Noise(frequencies, nodes[0], nodes[1], source.name, _shows_input_noise(self.deck))
+
+    def noise_sweep(self, found: list[str]) -> tuple[float, ...]:
+        if len(found) < 2:  # HSPICE and PSpice take the frequencies of .ac.
+            sweeps = [each for each in self.deck.analyses if type(each) is Ac]
+            if not sweeps:
+                raise InputError("it has no sweep, and there is no .ac to take one from")
+            return sweeps[0].frequencies
+        if found[0] == "list":
+            return self.ac(found).frequencies
+        if len(found) not in (4, 5) or found[0] not in ("lin", "dec", "oct"):
+            raise InputError("its sweep takes lin, dec or oct, a count, a start and a stop")
+        count, start, stop = map(self.number, found[1:4])
+        if found[0] == "lin" or not 0 < start < stop:
+            return _frequencies(found[0], count, start, stop)
+        # Unlike those of .ac, its decades are not stretched to end on `stop`.
+        count, ratio = _check_count(count), _RATIOS[found[0]]
+        last = stop * (1 + _NOISE_OVERSHOOT * ratio ** (1 / count))
+        points = _check_count(count * math.log(last / start, ratio) + 1)
+        return tuple((start * ratio ** (np.arange(points) / count)).tolist())
 
     def dc(self, found: list[str]) -> Dc:
         found = [w for w in found if w not in ("=", "start", "stop", "step")]

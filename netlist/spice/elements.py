@@ -16,16 +16,37 @@ from netlist.spice.models import model_type
 from netlist.spice.specs import Spec
 from netlist.spice.waveforms import parse_source
 from netlist.spice.words import Value, assignments, mentioned_signals, take, value, words
+from netlist.writing import NOISELESS
 
 _THERMAL = {"m", "tc1", "tc2", "temp", "dtemp"}
 _PARAMETERS = {
-    "r": {"scale", "l", "w", "tce", *_THERMAL},
-    "c": {"scale", "l", "w", "ic", "q", "rser", "lser", "rpar", "cpar", "rlshunt", *_THERMAL},
-    "l": {"scale", "ic", "flux", "rser", "rpar", "cpar", *_THERMAL},
+    "r": {"scale", "l", "w", "tce", "noisy", *_THERMAL},
+    "c": {
+        "scale",
+        "l",
+        "w",
+        "ic",
+        "q",
+        "rser",
+        "lser",
+        "rpar",
+        "cpar",
+        "rlshunt",
+        "noisy",
+        *_THERMAL,
+    },
+    "l": {"scale", "ic", "flux", "rser", "rpar", "cpar", "noisy", *_THERMAL},
     "d": {"area", "pj", "m", "temp", "dtemp"},
     "b": {"v", "i", "r", "rpar", "cpar", "reciproctc", *_THERMAL},
 }
-_ALIASES = {"resistance": "r", "capacitance": "c", "inductance": "l", "cap": "c", "perim": "pj"}
+_ALIASES = {
+    "resistance": "r",
+    "capacitance": "c",
+    "inductance": "l",
+    "cap": "c",
+    "perim": "pj",
+    "noise": "noisy",
+}
 # Ratings, noise and step control: none changes the circuit's equations.
 _INERT = {
     "noisy", "noise", "bv_max", "tol", "pwr", "mfg", "pn", "type", "irms", "ipk", "tripdv",
@@ -221,6 +242,8 @@ class ElementParser:
     def _after_nodes(self, card: Card, text: str) -> Spec:
         if card.kind in "vi":
             return parse_source(text, self.dialect)
+        if card.kind in "rcl" and NOISELESS.search(text):
+            text += " noisy=0"
         text = _FLAGS.sub("", text)
         if card.kind in "rcl":
             return self._passive(card, text)

@@ -13,15 +13,16 @@ from netlist.spice.words import value, words
 _HEADER = re.compile(r"\S+\s+([^\s(]+)\s+(?:ako:\s*(\S+)\s*)?([^\s(]*)(.*)", re.DOTALL)
 _TYPES = {"res": "r", "cap": "c", "ind": "l"}
 _TEMPERATURE = {"tc1", "tc2", "tnom", "t_abs", "t_rel_global"}
+_FLICKER = {"kf", "af", "ef", "lf", "wf"}
 _MODELLED = {
-    "r": {"r", "rsh", "defw", "l", "narrow", "short", "tce", *_TEMPERATURE},
+    "r": {"r", "rsh", "defw", "l", "narrow", "short", "tce", *_FLICKER, *_TEMPERATURE},
     "c": {"c", "cap", "cj", "cjsw", "defw", "defl", "narrow", "short", *_TEMPERATURE},
     "l": {"l", "ind", *_TEMPERATURE},
     "d": {
         "level", "is", "n", "rs", "cjo", "vj", "m", "fc", "tt", "bv", "ibv", "nbv", "eg", "xti",
         "tnom", "isr", "nr", "ikf", "ikr", "jsw", "ns", "cjp", "php", "mjsw", "fcs", "area", "pj",
         "trs", "trs2", "tm1", "tm2", "ttt1", "ttt2", "tcv", "tbv1", "tbv2", "tikf", "tlev",
-        "tlevc", "cta", "ctp", "tpb", "tphp", "t_abs", "t_rel_global",
+        "tlevc", "cta", "ctp", "tpb", "tphp", "t_abs", "t_rel_global", "kf", "af",
     },
 }  # fmt: skip
 _ALIASES = {
@@ -36,7 +37,7 @@ _PASSIVE_ALIASES = {
 _PSPICE_ONLY = ("t_abs", "t_rel_global", "tbv2", "tikf")
 _CAPACITANCES = {"c", "cap", "cj", "cjo", "cjp", "cjsw"}
 _COMMON_ALIASES = {"tref": "tnom", "t_measured": "tnom", "tc1r": "tc1", "tc2r": "tc2", "res": "r"}
-# Ratings, catalogue fields and noise: none changes a voltage or a current.
+# Ratings, catalogue fields and noise that no simulator gives these elements.
 _DESCRIPTIVE = {
     "mfg", "type", "pn", "iave", "irms", "ipk", "vpk", "diss", "kf", "af", "ef", "lf", "wf",
     "fv_max", "bv_max", "id_max", "te_max", "pd_max",

@@ -27,6 +27,8 @@ _WORD = re.compile(r"[^\s,=(){}'\"]+")
 _OPERAND = re.compile(r"[\w.#$:]+")
 _NUMERIC = re.compile(r"[-+]?[\d.]+")
 _PLOT_PREFIX = re.compile(r"^(?:tran|ac|dc|op|noise)\d+\.")
+# One element's share of the noise, such as onoise_total_r5_thermal or onoise.r.x1.r2.
+_NOISE_SHARE = re.compile(r"^[io]noise(?:_total)?[_.](.+?)(?:[_.](?:thermal|1overf|rs|id))?$")
 
 
 def _descents(scope: Scope, name: str) -> Iterator[tuple[Card, str]]:
@@ -174,4 +176,5 @@ def _mentioned(deck: Deck, card: Card) -> set[str]:
         if numbers_name_nodes or not _NUMERIC.fullmatch(word):
             word = _PLOT_PREFIX.sub("", word)
             names.update((word, word.removesuffix("#branch"), word.lstrip("@").partition("[")[0]))
+            names.update(_NOISE_SHARE.findall(word))
     return names - {""}

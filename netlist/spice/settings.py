@@ -15,7 +15,7 @@ from netlist.spice.specs import Spec
 from netlist.spice.words import value, words
 
 ANALYSES_NOT_RUN = frozenset(
-    {".noise", ".tf", ".pz", ".sens", ".disto", ".pss", ".sp", ".hb", ".lin", ".net", ".lstb",
+    {".tf", ".pz", ".sens", ".disto", ".pss", ".sp", ".hb", ".lin", ".net", ".lstb",
      ".mc", ".wcase", ".sampling", ".embeddedsampling", ".pce", ".mor", ".fra"}
 )  # fmt: skip
 _UNDERSTOOD = frozenset(
@@ -25,7 +25,7 @@ _UNDERSTOOD = frozenset(
      ".probe", ".save", ".meas", ".four", ".fft", ".control", ".csparam", ".data", ".width",
      ".backanno", ".protect", ".prot", ".unprotect", ".unprot", ".graph", ".watch", ".wave",
      ".savebias", ".result", ".biaschk", ".text", ".distribution", ".autoconverge", ".aliases",
-     *ANALYSES_NOT_RUN}
+     ".noise", *ANALYSES_NOT_RUN}
 )  # fmt: skip
 # Files that come with a tool and hold definitions only.
 _TOOL_LIBRARY = re.compile(

@@ -19,6 +19,7 @@ from mor_plugins.flow.exam import scope
 from mor_plugins.flow.exam.claims import Claims
 from mor_plugins.flow.exam.edges import examine_edges
 from mor_plugins.flow.exam.inside import Inside
+from mor_plugins.flow.exam.noise import NoiseExam
 from mor_plugins.flow.exam.outside import Outside
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
@@ -47,6 +48,7 @@ class Exam:
         self.inside = Inside(self.original, given)
         self.outside = outside or Outside(self.original, given.request)
         self.claims = Claims(self.inside, self.outside)
+        self.noise = NoiseExam(self.claims)
         self.alone: list[Stimulus] = []
         self._ports: dict[tuple[int, Band], PortExam] = {}
         self._early: dict[Stimulus, tuple[Run, set[str]]] = {}
@@ -94,6 +96,8 @@ class Exam:
                 self.claims.examine(k, model, bands[k], verdict)
             elif (band := bands[k]) is not None:
                 self._at_ports(k, model, band, verdict)
+            if self.given.request.noise:
+                self.noise.examine(k, model, bands[k], own, verdict)
         verdict.skipped(None, *scope.unexamined(self.given.split.bench or self.given.split.deck))
         return verdict
 

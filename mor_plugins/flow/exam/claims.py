@@ -70,6 +70,11 @@ class Claims:
                 return
         verdict.findings += self._findings(k, limited, model, math.inf)
 
+    def tours_at_rest(self, k: int, verdict: Verdict) -> list[Stimulus]:
+        """The tour at DC of the region that `examine` has claimed, if there is one."""
+        is_box = verdict.regions.get(k) is not self._regions[k]
+        return self._stimuli.get((k, is_box), [])[:1]
+
     def _findings(
         self, k: int, stimuli: list[Stimulus], model: Text, limit: float
     ) -> list[Finding]:
@@ -88,7 +93,7 @@ class Claims:
             if outcome is not None and stimulus.slack == 1:
                 runs += [outcome.volts(site.pins) for site in self.given.sites(stimulus, k)]
         for stimulus, run in self.outside.runs:
-            for site in self.given.sites(stimulus, k) if run.kind != "ac" else ():
+            for site in self.given.sites(stimulus, k) if run.sweep != "frequency" else ():
                 volts = [0 * run.axis if x == GROUND else run[f"v({x})"] for x in site.pins]
                 runs.append(np.reshape(volts, (len(volts), len(run.axis))))
         return Region.reached_by(self.given.blocks[k].model.pins, np.hstack(runs)) if runs else None

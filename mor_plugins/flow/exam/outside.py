@@ -22,7 +22,7 @@ from mor_plugins.flow.stimuli.watch import held_voltages
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.results.layout import quantity
 from mor_plugins.simulation.budget import Budget, within
-from mor_plugins.simulation.choice import BUILT_IN, FALLBACK
+from mor_plugins.simulation.choice import BUILT_IN, FALLBACK, runnable_by
 from netlist.analyses import Tran
 from netlist.errors import listed
 
@@ -271,6 +271,8 @@ class Outside:
                 )
                 deck = replace(deck, options=deck.options | {"reltol": reltol})
         deck = replace(deck, analyses=[analysis], probes=stimulus.watch.columns)
+        if analysis.kind == "noise":
+            deck = runnable_by(self.simulator, deck)
         limit = self.request.timeout or _BUSY * budget.seconds
         try:
             with within(budget):

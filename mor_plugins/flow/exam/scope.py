@@ -6,6 +6,7 @@ import re
 
 from netlist.deck import Deck
 from netlist.errors import listed
+from netlist.spice.analyses import NOISE_NOT_READ
 from netlist.spice.settings import ANALYSES_NOT_RUN
 
 _COMMAND = re.compile(r"(?m)^\s*(op|dc|ac|tran|noise|tf|pz|sens|disto|pss|sp|hb)(?!\S)")
@@ -16,8 +17,12 @@ _DERIVED = re.compile(
 
 
 def foreign_analyses(deck: Deck) -> list[str]:
-    """Those such as `.noise` and `.pz`, whose results depend on more than a block's responses."""
-    return [kind for kind in _asked(deck) if kind in ANALYSES_NOT_RUN]
+    """Those such as `.pz`, whose results depend on more than a block's responses.
+
+    A `.noise` is one if its values cannot be read, since its band is then unknown.
+    """
+    unread = any(error.cause.startswith(NOISE_NOT_READ) for error in deck.unsupported)
+    return [kind for kind in _asked(deck) if kind in ANALYSES_NOT_RUN] + [".noise"] * unread
 
 
 def unexamined(deck: Deck) -> list[str]:

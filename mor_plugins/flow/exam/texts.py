@@ -20,6 +20,7 @@ from netlist.circuit import Circuit
 from netlist.deck import Deck
 from netlist.flatten import flatten
 from netlist.mna import assemble
+from netlist.mna.noise import noise_sources
 from netlist.spice import parse_deck
 from netlist.spice.sweeps import stepped
 
@@ -79,11 +80,13 @@ class Text:
     def closed(self, stimulus: Stimulus) -> Closed:
         circuit, analysis = stimulus.applied_to(self.flat(stimulus)), stimulus.analysis
         closed = Closed.of(assemble(circuit))
+        if stimulus.needs_noise:
+            closed = replace(closed, noise=noise_sources(circuit, closed.signals).whole())
         return replace(closed, conserved=conserved_in(circuit, analysis))
 
-    def multiport(self, k: int) -> Multiport:
+    def multiport(self, k: int, noise: bool = False) -> Multiport:
         original = self.split.blocks[k].model
-        return multiport(self._block(k), original.pins, original.taps)
+        return multiport(self._block(k), original.pins, original.taps, noise)
 
     def _block(self, k: int) -> Circuit:
         block = self.split.blocks[k]

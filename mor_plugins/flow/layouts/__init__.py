@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from mor_plugins.errors import InputError, MissingSimulatorError, MorError
+from mor_plugins.errors import InputError, MissingSimulatorError, MorError, UnsupportedError
 from mor_plugins.flow.exam import Exam
 from mor_plugins.flow.exam.scope import foreign_analyses
 from mor_plugins.flow.layouts.reduction import Layouts
@@ -26,8 +26,10 @@ def reduce_layouts(
     if Layout not in reducer.types:
         return by_blocks(None)
     if reducer.types == (Layout,):
+        if request.noise:
+            raise UnsupportedError(f"{reducer.name} does not keep noise: --no-noise does without")
         return Layouts(parts, request).reduce()
-    if request.order is not None or foreign_analyses(parts.bench or parts.deck):
+    if request.order is not None or request.noise or foreign_analyses(parts.bench or parts.deck):
         return by_blocks(None)
     layouts = Layouts(parts, request)
     if not layouts.layouts:

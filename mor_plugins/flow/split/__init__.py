@@ -14,6 +14,7 @@ from mor_plugins.flow.split.bench import Pairing, with_definitions
 from mor_plugins.flow.split.blocks import Block, Site, multiport
 from mor_plugins.flow.split.groups import Group, Grouper, Sizes
 from mor_plugins.flow.split.names import Names, callers_first, nearest
+from mor_plugins.flow.split.noise import staying_for_noise
 from mor_plugins.flow.split.notes import assumptions, deck_notes, fixed_parameters
 from mor_plugins.flow.split.rewrite import Body
 from mor_plugins.flow.split.variants import Variant, find_variants
@@ -189,10 +190,12 @@ def split(
     keep: Sequence[str] = (),
     bench: Deck | Path | str | None = None,
     eager: bool = False,
+    noise: bool = False,
 ) -> Split:
     """The blocks of `deck`, or of its definition `subckt`, as `bench` or else the deck uses them.
 
     The nodes in `keep` stay terminals. `eager` accepts small blocks where there is no large one.
+    Where `noise` is to be kept, each probed node is a pin.
     """
     asked = definition(deck, subckt) if subckt else None
     world = deck if bench is None else _bench_for(deck, bench)
@@ -214,6 +217,8 @@ def split(
     scopes = callers_first(roots)
 
     names = Names(world, scopes)
+    if noise:
+        names.keeps_noise, names.noisy = True, staying_for_noise(world, uses)
     if world is not deck:
         names.adopt(Names(deck, pairing.scopes.values()), pairing.scopes)
     called = {card.target for card in world.top.cards if not pairing.card(card)}

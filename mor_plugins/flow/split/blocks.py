@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.circuit import Circuit
 from netlist.deck import Card, Scope
 from netlist.mna import assemble
+from netlist.mna.noise import noise_sources
 
 
 class Site(NamedTuple):
@@ -54,12 +55,19 @@ class Block:
         return f"Block({self.name!r}, {self.elements} elements, {len(self.model.pins)} pins)"
 
 
-def multiport(circuit: Circuit, pins: Sequence[str], taps: Sequence[str] = ()) -> Multiport:
-    """The circuit as seen from `pins`, with the voltages of `taps` as outputs."""
+def multiport(
+    circuit: Circuit, pins: Sequence[str], taps: Sequence[str] = (), noise: bool = False
+) -> Multiport:
+    """The circuit as seen from `pins`, with the voltages of `taps` as outputs.
+
+    With `noise` its system has that of the resistors, or it is an `UnsupportedError`.
+    """
     equations = assemble(circuit, pins=pins)
     index = {signal: k for k, signal in enumerate(equations.signals)} if taps else {}
     columns = np.array([index[f"v({tap})"] for tap in taps], dtype=int)
     shape = (len(taps), len(equations.signals))
     C = sp.csr_array((np.ones(len(taps)), (np.arange(len(taps)), columns)), shape=shape)
     system = NonlinearSystem(equations.A, equations.B, C, None, equations.E, equations.devices)
+    if noise:
+        system = replace(system, noise=noise_sources(circuit, equations.signals).whole().covariance)
     return Multiport(system, tuple(pins), equations.sources, tuple(taps), equations.signals)

@@ -202,6 +202,8 @@ class Grouper:
     def _must_stay(self, card: Card, named: set[str]) -> str | None:
         if card.opaque or card.varies:
             return card.untouchable
+        if card in self.names.noisy:
+            return self.names.noisy[card]
         if card.target and not self.contents[card.target].closed:
             return CALL
         if (
@@ -285,7 +287,8 @@ class Grouper:
             driven = any(inner.has_sources for inner in called) or any(
                 is_source(card) and not _is_short(card) for card in own
             )
-            tapped = driven or len(probed) > FEW_PROBES
+            # A model knows the noise at its pins only.
+            tapped = (driven or len(probed) > FEW_PROBES) and not self.names.keeps_noise
             (group.taps if tapped else group.pins).update(probed)
         group.inner_nodes = len(nodes) - len(group.pins) + sum(c.inner_nodes for c in called)
         return group

@@ -87,6 +87,8 @@ class Names:
         self.terminals: dict[Scope, set[str]] = defaultdict(set)
         self.probed: dict[Scope, set[str]] = defaultdict(set)
         self.elements: dict[Scope, set[str]] = defaultdict(set)
+        self.keeps_noise = False
+        self.noisy: dict[Card, str] = {}  # what stays as typed for its noise, and why
         self._deck = deck
         for scope in scopes:
             self.probed[scope] |= scope.named_nodes

@@ -16,11 +16,11 @@ from mor_plugins.flow.split import Block, Site, Split
 from mor_plugins.flow.stimuli import waveforms
 from mor_plugins.flow.stimuli.envelope import bench_band, up_to
 from mor_plugins.flow.stimuli.stimulus import Drive, Resistor, Stimulus
-from mor_plugins.flow.stimuli.watch import Watch, probe_of
+from mor_plugins.flow.stimuli.watch import Watch, probe_of, voltages
 from mor_plugins.results import Waveforms
 from mor_plugins.results.layout import quantity
 from mor_plugins.systems.multiport import Multiport
-from netlist.analyses import Analysis, Tran
+from netlist.analyses import Analysis, Noise, Tran
 from netlist.circuit import Circuit
 from netlist.deck import GROUND
 from netlist.flatten import flatten
@@ -132,6 +132,8 @@ class Given:
     def _of_bench(self, analysis: Analysis) -> Stimulus:
         assert self.split.bench is not None
         watch = Watch.of(self.split.bench, analysis, self.flat, self.request.judge)
+        if isinstance(analysis, Noise):  # Its variations in time and frequency watch its output.
+            watch = replace(watch, probes=voltages([analysis.output, analysis.reference]))
         held = held_nodes(self.surroundings)
         probes, always, others = list(watch.probes), list[str](), list[str]()
         for block in self.blocks:

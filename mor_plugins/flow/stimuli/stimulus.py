@@ -16,6 +16,7 @@ from mor_plugins.flow.stimuli.watch import Watch
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.simulation import analyses
 from mor_plugins.simulation.analyses import Closed
+from mor_plugins.simulation.noise import Noisy
 from mor_plugins.simulation.stability import hides_instability
 from mor_plugins.simulation.transient import Snapshots, sample
 from mor_plugins.systems.trajectory import Trajectory
@@ -23,12 +24,13 @@ from netlist.analyses import (
     Ac,
     Analysis,
     Dc,
+    Noise,
     Tran,
     at_one_temperature,
     probe_columns,
     probe_signals,
 )
-from netlist.circuit import Branches, Circuit, Independent
+from netlist.circuit import Branches, Circuit, Independent, ResistorNoise
 from netlist.deck import GROUND
 from netlist.sources import Exponential, Sffm, Sine, Source
 
@@ -65,12 +67,11 @@ class Outcome(NamedTuple):
     def volts(self, nodes: Sequence[str]) -> np.ndarray:
         """The large-signal voltages of these watched nodes, a row each."""
         waves = self.waveforms
-        rows = np.zeros((len(nodes), 1 if waves.kind == "ac" else len(waves.axis)))
+        is_small = waves.sweep == "frequency"
+        rows = np.zeros((len(nodes), 1 if is_small else len(waves.axis)))
         for k, signal in enumerate(f"v({node})" for node in nodes):
             if nodes[k] != GROUND:
-                rows[k] = (
-                    self.start[self.closed.index[signal]] if waves.kind == "ac" else waves[signal]
-                )
+                rows[k] = self.start[self.closed.index[signal]] if is_small else waves[signal]
         return rows
 
 
@@ -84,6 +85,7 @@ class Stimulus:
     drives keeps its DC value. An error counts as its part 1 / `slack`. `step` picks a
     point of the bench's `.step` cards in place of its nominal values. A sweep that `is_zoomed`
     has narrow groups of frequencies, each of which is judged as a sweep of its own.
+    A static run with the frequencies `noise_at` gives the noise in its signals.
     """
 
     name: str
@@ -99,6 +101,11 @@ class Stimulus:
     slack: float = 1.0
     step: int | None = None
     is_zoomed: bool = False
+    noise_at: tuple[float, ...] = ()
+
+    @property
+    def needs_noise(self) -> bool:
+        return bool(self.noise_at) or isinstance(self.analysis, Noise)
 
     @property
     def portable(self) -> Stimulus:
@@ -130,8 +137,14 @@ class Stimulus:
             circuit = circuit.scaled(*factors)
         currents = {x[2:-1] for x in probe_signals(self.watch.columns) if x[0] == "i"}
         resistors = _with_resistors(circuit, self.resistors)
+        added = resistors.names[len(circuit.resistors) :]
+        noise = {**circuit.noise, **dict.fromkeys(added, ResistorNoise(share=0.0))}
         return replace(
-            circuit, sources=sources, resistors=resistors, probed=circuit.probed | currents
+            circuit,
+            sources=sources,
+            resistors=resistors,
+            probed=circuit.probed | currents,
+            noise=noise,
         )
 
     def run(
@@ -184,6 +197,11 @@ class Stimulus:
             values, trajectory = X[watched], Trajectory(ETERNITY * np.arange(len(axis)), X, inputs)
         found = dict(zip(signals, values, strict=True))
         columns = probe_columns(self.watch.columns, found, kind, axis)
+        if isinstance(analysis, Noise):
+            kind, columns = "noise", columns | analyses.noise_at(closed, analysis, X[:, 0])
+        elif self.noise_at:
+            kind, sweep, axis = "noise", "frequency", np.array(self.noise_at)
+            columns = _noise_in(closed, signals, X, self.noise_at)
         return Outcome(Waveforms(kind, sweep, axis, columns), X[:, 0], closed, steps, trajectory)
 
     def tried_on(self, model: Closed, original: Outcome, rtol: float) -> Overlay:
@@ -241,6 +259,19 @@ class Stimulus:
             inputs = analyses.sweep_inputs(closed, analysis)
             return "dc", analysis.source, np.resize(analysis.values, inputs.shape[1]), inputs
         return "op", "point", np.zeros(1), closed.bias[:, None]
+
+
+def _noise_in(
+    closed: Closed, signals: Sequence[str], X: np.ndarray, hertz: Sequence[float]
+) -> dict[str, np.ndarray]:
+    """The noise density of each signal, about each of the states X."""
+    assert closed.noise is not None
+    outputs, columns = np.zeros((len(X), len(signals))), dict[str, np.ndarray]()
+    outputs[closed.locate(signals), np.arange(len(signals))] = 1.0
+    for point, x in enumerate(X.T, 1):
+        densities = Noisy(closed.system, closed.noise, x).densities(outputs, hertz)
+        columns |= {f"{name} at point {point}": densities[:, k] for k, name in enumerate(signals)}
+    return columns
 
 
 def _at(waves: Waveforms, points: np.ndarray) -> Waveforms:

@@ -196,6 +196,7 @@ def pin_ohms(outcome: Outcome, nodes: Sequence[str]) -> dict[str, float]:
         X = outcome.trajectory.states
         states += [X[:, k] for k in {X[rows].sum(axis=0).argmin(), X[rows].sum(axis=0).argmax()}]
     rate = {"tran": np.pi / (waves.axis[-1] or 1.0), "ac": waves.axis.min()}.get(waves.kind, 0.0)
+    rate = waves.axis.min() if waves.kind == "noise" else rate
     injected = np.zeros((closed.system.order, len(rows)))
     injected[rows, np.arange(len(rows))] = 1
     ohms = np.zeros(len(rows))

@@ -14,6 +14,7 @@ from mor_plugins.errors import InputError
 from mor_plugins.flow.request import MEAS, WAVEFORM
 from mor_plugins.measure import timing
 from mor_plugins.measure.measurements import measured, settled
+from mor_plugins.measure.noise_error import noise_overlay
 from mor_plugins.measure.waveform_error import errors, is_ratio, yardsticks
 from mor_plugins.results import Overlay, Reading, Waveforms
 from netlist.analyses import Analysis, Probe, probe_signals
@@ -69,6 +70,7 @@ class Watch:
     judged_by: str = WAVEFORM
     is_varied: bool = False
     beyond: Sequence[Measurement] = ()
+    shows_input_noise: bool = True
 
     @classmethod
     def of(
@@ -78,7 +80,8 @@ class Watch:
         measurements = [each for each in deck.measurements if each.analysis == analysis.kind]
         singles = [probe for each in measurements for probe in each.probes]
         singles += [probe for probe in deck.watched if probe.analysis in (None, analysis.kind)]
-        return cls(deck.probes_of(analysis), singles, measurements, (), circuit, judge)
+        watch = cls(deck.probes_of(analysis), singles, measurements, (), circuit, judge)
+        return replace(watch, shows_input_noise=getattr(analysis, "shows_input", True))
 
     @property
     def varied(self) -> Watch:
@@ -104,6 +107,8 @@ class Watch:
 
     def judge(self, name: str, full: Waveforms, reduced: Waveforms, start: float = 0.0) -> Overlay:
         """The errors from the time `start` on."""
+        if full.kind == "noise":
+            return noise_overlay(name, full, reduced, self.shows_input_noise)
         full, reduced = _from(full, start), _from(reduced, start)
         asked = [_names([probe], full) for probe in self.singles] + [_names(self.probes, full)]
         pins = [probe.name for probe in voltages(self.pins)]

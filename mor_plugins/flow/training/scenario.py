@@ -14,8 +14,10 @@ from mor_plugins.flow.stimuli.given import Given
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.simulation.analyses import Closed
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.noise import factored
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.mna import assemble
+from netlist.mna.noise import noise_sources
 
 
 class Placement(NamedTuple):
@@ -35,7 +37,10 @@ class Scenario:
 
     @cached_property
     def surroundings(self) -> Closed:
-        return Closed.of(assemble(self.circuit, pins=self.stimulus.watch.pins))
+        closed = Closed.of(assemble(self.circuit, pins=self.stimulus.watch.pins))
+        if not self.stimulus.needs_noise:
+            return closed
+        return replace(closed, noise=noise_sources(self.circuit, closed.signals))
 
     def close(self, models: Sequence[Multiport]) -> tuple[Closed, list[list[Placement]]]:
         """The surroundings with these models in place."""
@@ -62,21 +67,38 @@ class Scenario:
         A, B, E, c = (sum(getattr(part, name) for part in parts) for name in "ABEc")
         devices = tuple(group for part in parts for group in part.devices)
         system = NonlinearSystem(A, B, parts[0].C, None, E, devices, np.asarray(c))
-        return replace(outer, system=system, sources=sources, signals=signals), placed
+        noise = outer.noise and outer.noise.among(n, self._noise(models, placed, n))
+        return replace(outer, system=system, sources=sources, signals=signals, noise=noise), placed
+
+    def _noise(
+        self, models: Sequence[Multiport], placed: Sequence[Sequence[Placement]], n: int
+    ) -> list[sp.csc_array]:
+        """The noise sources of each use of a model."""
+        found = []
+        for model, sites, placements in zip(models, self.sites, placed, strict=True):
+            if model.system.noise is not None and sites:
+                F = factored(model.system.noise)
+                for site, at in zip(sites, placements, strict=True):
+                    found.append(site.multiplier**0.5 * _placing(at, n).T @ F)
+        return found
+
+
+def _placing(at: Placement, n: int) -> sp.csr_array:
+    """From the n states of the closed circuit to those of one part."""
+    live = np.flatnonzero(at.states >= 0)
+    return sp.csr_array((np.ones(len(live)), (live, at.states[live])), shape=(len(at.states), n))
 
 
 def _embed(
     form: NonlinearSystem, at: Placement, multiplier: float, taps: list[int], n: int, m: int
 ) -> NonlinearSystem:
     """One part's share of the closed circuit's equations. Each tap's node follows its output."""
-    live = np.flatnonzero(at.states >= 0)
-    P = sp.csr_array((np.ones(len(live)), (live, at.states[live])), shape=(form.order, n))
-    own = np.arange(form.inputs)
+    P, own = _placing(at, n), np.arange(form.inputs)
     U = sp.csr_array((np.ones(len(own)), (own, at.inputs.start + own)), shape=(len(own), m))
     W = sp.csr_array(multiplier * P.T)
     A, B, c = W @ form.A @ P, W @ form.B @ U, W @ form.c
     if taps:
         T = sp.csr_array((np.ones(len(taps)), (taps, np.arange(len(taps)))), shape=(n, len(taps)))
         A, B, c = A + T @ (form.C @ P - T.T), B + T @ form.D @ U, c + T @ form.d
-    devices = tuple(group.project(P, W.T) for group in form.devices)
+    devices = tuple(replace(g.project(P, W.T), counts=multiplier * g.counts) for g in form.devices)
     return NonlinearSystem(A, B, sp.csr_array((0, n)), None, W @ form.E @ P, devices, c)

@@ -13,6 +13,7 @@ import numpy as np
 from mor_plugins.errors import SimulationError
 from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.flow.stimuli.given import Given, held_nodes
+from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.flow.stimuli.variations import Variations, may_fold
 from mor_plugins.flow.training.bench import Bench
@@ -96,7 +97,7 @@ class Trials:
     def is_idle(self, block: int) -> bool:
         """Whether the block has nothing but zero volts in every scenario, and so shows nothing."""
         own = [s for s in self.own if s.sites[block]]
-        if not own or any(scenario.stimulus.analysis.kind == "ac" for scenario in own):
+        if not own or any(isinstance(scenario.stimulus.analysis, Ac) for scenario in own):
             return False
         return not any(run.states.any() for run in self.bench.trajectories(own, block))
 
@@ -192,6 +193,8 @@ class Trials:
         rng, drawn = np.random.default_rng(self.request.seed), []
         for base in self.own:
             stimuli = self._around(base, rng)
+            if self.request.noise and not self._is_linear and self.given.band:
+                stimuli.append(noise_along(base.stimulus, self.given.band))
             for scenario in self.bench.prepare([Scenario(each, self.given) for each in stimuli]):
                 if not scenario.stimulus.times or self._is_near(scenario, base):
                     drawn.append(scenario)
@@ -237,7 +240,9 @@ class Trials:
 def _thinned(stimulus: Stimulus) -> Stimulus:
     analysis = stimulus.analysis
     if isinstance(analysis, Ac) and len(analysis.frequencies) > _AC_POINTS:
-        return _swept(stimulus, Ac(_spread(analysis.frequencies, _AC_POINTS)))
+        return _swept(
+            stimulus, replace(analysis, frequencies=_spread(analysis.frequencies, _AC_POINTS))
+        )
     if (
         isinstance(analysis, Dc)
         and len(analysis.values) * len(analysis.outer_values or "1") > _DC_POINTS
@@ -263,7 +268,7 @@ def _at_worst_points(stimulus: Stimulus, failure: Overlay) -> Stimulus:
     analysis, full = stimulus.analysis, failure.full
     if stimulus.is_zoomed:
         return _swept(stimulus, Ac(_spread(full.axis.tolist(), _DC_POINTS)))
-    if not isinstance(analysis, Ac | Dc) or len(full.axis) <= _DC_POINTS:
+    if stimulus.noise_at or not isinstance(analysis, Ac | Dc) or len(full.axis) <= _DC_POINTS:
         return stimulus
     if any(name not in full.columns for name, e in failure.errors.items() if e == failure.error):
         return stimulus  # A measurement failed, and needs every point.
@@ -280,7 +285,7 @@ def _at_worst_points(stimulus: Stimulus, failure: Overlay) -> Stimulus:
     points |= {*np.argsort(-gaps)[: 4 * _WORST_POINTS : 4].tolist()}
     chosen = np.array(sorted(points))
     if isinstance(analysis, Ac):
-        return _swept(stimulus, Ac(tuple(full.axis[chosen])))
+        return _swept(stimulus, replace(analysis, frequencies=tuple(full.axis[chosen])))
     rows, columns = (np.unique(x) for x in np.divmod(chosen, len(analysis.values)))
     outer = tuple(analysis.outer_values[k] for k in rows) if analysis.outer_source else ()
     values = tuple(analysis.values[k] for k in columns)

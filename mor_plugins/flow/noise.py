@@ -1,0 +1,131 @@
+"""Whether a reduction keeps noise, and how a block's model gets it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from mor_plugins.contracts import Band
+from mor_plugins.errors import UnsupportedError
+from mor_plugins.flow.request import Request
+from mor_plugins.flow.split.blocks import Block, multiport
+from mor_plugins.measure.port_noise import PortNoise
+from mor_plugins.memo import Memo
+from mor_plugins.simulation.choice import without_noise
+from mor_plugins.synthesis.realize import realized
+from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.noise import after_elimination, is_thermal, with_few_sources
+from mor_plugins.systems.opened import Opened
+from netlist.circuit import NOMINAL_CELSIUS
+from netlist.deck import Deck
+from netlist.mna.junction import KELVIN
+from netlist.spice.analyses import asks_for_noise
+
+_MOST_FITTED = 2e7  # numbers in the adjoint solutions that a fit holds
+_LEAST_SEEN = 1e-7  # of the best seen: a fit puts no noise on a state that the pins see less
+
+
+def settled(deck: Deck, request: Request) -> tuple[Deck, Request]:
+    """With `request.noise` as a yes or a no, and for a no without the noise analyses."""
+    if request.noise is None:
+        return deck, replace(request, noise=asks_for_noise(request.bench or deck))
+    if request.noise:
+        return deck, request
+    why = "its noise is not kept"
+    bench = request.bench and without_noise(request.bench, why)
+    return deck if bench else without_noise(deck, why), replace(request, bench=bench)
+
+
+def with_noise(blocks: Sequence[Block]) -> tuple[list[Multiport], dict[int, str]]:
+    """Each block with its noise, and why those whose noise is unknown must stay as they are."""
+    models, refusals = [], {}
+    for k, block in enumerate(blocks):
+        try:
+            models.append(multiport(block.circuit, block.model.pins, block.model.taps, noise=True))
+        except UnsupportedError as error:
+            models.append(block.model)
+            refusals[k] = f"its noise cannot be kept: {error}"
+    return models, refusals
+
+
+def silent(block: Multiport) -> Multiport:
+    return replace(block, system=replace(block.system, noise=None))
+
+
+class NoisyModels:
+    """Gives the models of one block their noise, and measures it at the pins."""
+
+    def __init__(self, block: Multiport, band: Band) -> None:
+        self.block, self.band = block, band
+        self.written = Memo(self._written)
+
+    def error(self, model: Multiport) -> float:
+        """Of a model that has its noise. Devices that are all kept count by their terminals."""
+        linear = model if model.is_linear else Opened(model).linear
+        if not linear.pins:
+            return 0.0
+        return self._ports.error(linear) if linear.pins == self._ports.pins else np.inf
+
+    @cached_property
+    def _ports(self) -> PortNoise:
+        linear = self.block if self.block.is_linear else Opened(self.block).linear
+        return PortNoise(linear, self.band, NOMINAL_CELSIUS + KELVIN)
+
+    def _written(self, model: Multiport) -> Multiport:
+        """A model for which no noise is found gets none at all, and is judged like that."""
+        if model.signals:
+            return _with(model, after_elimination(self.block, model))
+        model = realized(model)
+        found = [] if model.system.noise is None else [_with(model, model.system.noise)]
+        if not (found and self._is_thermal) and (fitted := self._fitted(model)) is not None:
+            found.append(_with(model, fitted))
+        if not found:
+            return _with(model, None)
+        best = min(found, key=self.error) if len(found) > 1 else found[0]
+        return with_few_sources(best, self.band[1])
+
+    @cached_property
+    def _is_thermal(self) -> bool:
+        return is_thermal(self.block.system)
+
+    def _fitted(self, model: Multiport) -> np.ndarray | None:
+        """The noise by which each resistor of the block reaches the pins most nearly as it did."""
+        if not self.block.is_linear or self._heard is None:
+            return None
+        seen = _as_real(self._ports.adjoints(model)) * self._heard[1]
+        size = np.linalg.norm(seen, axis=1)
+        if not np.isfinite(size).all():
+            return None
+        size[size == 0] = 1.0
+        back = np.linalg.pinv(seen / size[:, None], _LEAST_SEEN) / size
+        return np.asarray(back.T @ self._heard[0] @ back)
+
+    @cached_property
+    def _heard(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The covariance of the noise at all pins and frequencies, and what scales each to one."""
+        ports, block = self._ports, self.block
+        entries = 2 * len(ports.frequencies) * len(block.pins)
+        if not ports.has_few_pins or not 0 < entries * (entries + block.order) <= _MOST_FITTED:
+            return None
+        seen = _as_real(ports.adjoints(block))
+        covariance = seen.T @ (block.system.noise @ seen)
+        powers = np.tile(covariance.diagonal().reshape(2, -1).sum(axis=0), 2)
+        if not (np.isfinite(powers).all() and powers.any()):
+            return None
+        weights = 1 / np.sqrt(np.maximum(powers, _LEAST_SEEN**2 * powers.max()))
+        return covariance * np.outer(weights, weights), weights
+
+
+def _as_real(adjoints: np.ndarray) -> np.ndarray:
+    """A row for each equation: all real parts, and then all imaginary ones."""
+    rows = np.moveaxis(adjoints, 1, 0).reshape(adjoints.shape[1], -1)
+    return np.hstack([rows.real, rows.imag])
+
+
+def _with(model: Multiport, noise: object) -> Multiport:
+    noise = sp.csr_array(model.system.A.shape) if noise is None else noise
+    return replace(model, system=replace(model.system, noise=noise), is_realized=True)

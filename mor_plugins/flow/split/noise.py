@@ -1,0 +1,45 @@
+"""The elements that stay as typed where noise is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from netlist.deck import NGSPICE, Card, Deck, Scope
+from netlist.flatten import Instance
+from netlist.flatten.evaluation import is_behavioural
+from netlist.spice.changes import swept_names
+from netlist.spice.specs import Spec
+
+# So few controlled sources add few pins, and leave passive blocks, whose noise is cheap to keep.
+FEW_AMPLIFIERS = 12
+
+AMPLIFIER = "a controlled source, which leaves a passive block whose noise can be kept"
+FLICKER = "has flicker noise, which depends on its own current"
+UNKNOWN = "has a formula as its value, whose noise is not modelled"
+WARMER = "has a temperature of its own, which its noise keeps while the circuit's changes"
+
+
+def staying_for_noise(deck: Deck, uses: Mapping[Scope, Sequence[Instance]]) -> dict[Card, str]:
+    """Each such card, with the reason."""
+    found, is_swept = {}, "temp" in swept_names(deck)
+    amplifiers = {x: len(uses[scope]) for scope in uses for x in scope.intricate if x.kind in "efgh"}
+    if sum(amplifiers.values()) <= FEW_AMPLIFIERS:
+        found = dict.fromkeys(amplifiers, AMPLIFIER)
+    for scope in uses:
+        for card in scope.intricate:
+            is_resistor = card.kind == "r" and not card.opaque
+            if is_resistor and (why := _why_not_thermal(deck, scope, card.spec, is_swept)):
+                found[card] = why
+    return found
+
+
+def _why_not_thermal(deck: Deck, scope: Scope, spec: Spec, is_swept: bool) -> str:
+    """Why a resistor's noise is no fixed multiple of kT, or ""."""
+    if (noisy := spec.params.get("noisy")) == 0:
+        return ""
+    if any(map(is_behavioural, spec.formulas())):
+        return UNKNOWN if noisy or deck.dialect not in NGSPICE else ""
+    model = scope.model(spec.model) if spec.model else None
+    if model and model[1].spec.params.get("kf"):
+        return FLICKER
+    return WARMER if is_swept and {"temp", "dtemp"} & spec.params.keys() else ""

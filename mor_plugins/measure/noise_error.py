@@ -1,0 +1,52 @@
+"""What `--tol` means for noise: the deviation of a density over that density, at each frequency."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mor_plugins.results import Overlay, Waveforms
+from netlist.analyses import INOISE, INOISE_TOTAL, ONOISE, ONOISE_TOTAL
+
+# Per root hertz, the noise of a tenth of a nano-ohm and that of 1e16 ohms: less is none at all.
+_FAINTEST = {"v": 1e-15, "i": 1e-18}
+_QUIET = 0.1  # of the largest density at the pins: a smaller one is judged as if it were this
+_PASS_BAND = 1e-3  # of the largest gain: where a deck shows no input noise, less is not judged
+
+
+def noise_overlay(name: str, full: Waveforms, reduced: Waveforms, shows_input: bool) -> Overlay:
+    """Two runs of `.noise`, or of the noise at pins, whose columns end in "at point N"."""
+    if ONOISE in full.columns:
+        names = [x for x in (ONOISE, INOISE, ONOISE_TOTAL, INOISE_TOTAL) if x in full.columns]
+        errors = _of_analysis(full, reduced, shows_input)
+    else:
+        names, errors = list(full.columns), _at_pins(full, reduced)
+    full, reduced = (replace(run, columns={x: run[x] for x in names}) for run in (full, reduced))
+    return Overlay(name, full, reduced, errors)
+
+
+def _of_analysis(full: Waveforms, reduced: Waveforms, shows_input: bool) -> dict[str, float]:
+    gain = full[ONOISE] / np.where(full[INOISE] > 0, full[INOISE], 1.0)
+    is_judged = (gain > 0) & (shows_input | (gain >= _PASS_BAND * gain.max()))
+    is_judged &= full[ONOISE] > _FAINTEST["v"]
+    errors = {ONOISE: _worst(full[ONOISE], reduced[ONOISE], _FAINTEST["v"])}
+    errors[INOISE] = _worst(full[INOISE][is_judged], reduced[INOISE][is_judged], 0.0)
+    return errors
+
+
+def _at_pins(full: Waveforms, reduced: Waveforms) -> dict[str, float]:
+    errors: dict[str, float] = {}
+    for unit, faintest in _FAINTEST.items():
+        names = [name for name in full.columns if name[0] == unit]
+        largest = np.max([full[name] for name in names], axis=0, initial=0.0)
+        floor = np.maximum(_QUIET * largest, faintest)
+        errors |= {name: _worst(full[name], reduced[name], floor) for name in names}
+    return errors
+
+
+def _worst(expected: np.ndarray, found: np.ndarray, floor: np.ndarray | float) -> float:
+    if expected.shape != found.shape:
+        return np.inf
+    errors = abs(found - expected) / np.maximum(expected, floor)
+    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))

@@ -1,0 +1,148 @@
+"""The noise at the pins of a linear block and of its model, under loads that make none."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from mor_plugins.contracts import Band
+from mor_plugins.measure.port_exam import Loadable, PortExam
+from mor_plugins.measure.port_miss import PLOTTED, Miss, worst
+from mor_plugins.results import Overlay, Waveforms
+from mor_plugins.simulation.ac import sweep
+from mor_plugins.systems import loading
+from mor_plugins.systems.multiport import Multiport
+from netlist.mna.junction import BOLTZMANN
+
+_QUIET = 0.01  # of a pin's largest density in the band: a smaller one is judged as if it were this
+_FAINTEST = 1e-10  # ohms: the noise of less is none at all
+_ALIKE = 0.1  # of the pins' own densities: a smaller one between two is judged as if it were this
+_BATCH = 4_000_000  # entries of the adjoint solutions that are held at once
+
+
+class PortNoise(PortExam):
+    """Compares noise densities under the loads, and at the frequencies, of the `PortExam`.
+
+    With few pins those are the densities at each pin, and of the sum and the difference of every
+    two, which shows their correlation. With many, each pin's correlation with random sums of all
+    stands for them. Powers are in ohms: a density squared, over 4kT.
+    """
+
+    def __init__(self, original: Multiport, band: Band, kelvin: float) -> None:
+        super().__init__(original, band)
+        self.pins, self.kelvin = original.pins, kelvin
+        self._known: dict[tuple[bytes, float], np.ndarray] = {}
+
+    def error(self, model: Multiport) -> float:
+        return self.examine(model).error
+
+    def adjoints(self, block: Multiport) -> np.ndarray:
+        """How a current into each equation moves each pin: by frequency, equation and pin."""
+        return _adjoints(block, self._present, np.eye(len(self.pins)), self.frequencies)
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """The angular ones that the original needs."""
+        return np.union1d(self._grid, self._affordable(self._resonances))
+
+    def _misses(self, model: Loadable, omega: np.ndarray) -> list[Miss]:
+        omega = omega[omega > 0]
+        if not self.has_few_pins:
+            return [self._of_patterns(model, load, omega) for load in self._loads]
+        present, misses = self._present.conductances, []
+        pair = self._powers(model, self._present, np.eye(len(present)), omega)
+        for conductances, limit in self._loads:
+            within = omega <= limit * (1 + 1e-9)
+            full, reduced = (_reloaded(each[within], conductances - present) for each in pair)
+            misses.append(_of_pairs(omega[within], full, reduced))
+        return misses
+
+    def _of_patterns(self, model: Loadable, load: loading.Load, omega: np.ndarray) -> Miss:
+        weights = np.sqrt(load.conductances)[:, None]
+        sums = weights * loading.patterns(len(self.pins))
+        full, reduced = (weights * each[:, 1] for each in self._powers(model, load, sums, omega))
+        size = abs(full).max(axis=2, keepdims=True)
+        floor = np.maximum(_QUIET**2 * size.max(axis=0), _FAINTEST * weights**2)
+        errors = abs(reduced - full).max(axis=2, keepdims=True) / (2 * np.maximum(size, floor))
+        found = abs(reduced).max(axis=2, keepdims=True)
+        return Miss(omega, errors, size / weights**2, found / weights**2, "v")
+
+    def _powers(
+        self, model: Loadable, load: loading.Load, sums: np.ndarray, omega: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the original, which are kept for the next model, and of the model."""
+        key, few = load.conductances.tobytes(), self.has_few_pins
+        new = np.array([w for w in omega if (key, w) not in self._known])
+        for w, found in zip(new, _powers(self.original.block, load, sums, new, few), strict=True):
+            self._known[key, w] = found
+        expected = np.array([self._known[key, w] for w in omega])
+        return expected, np.array(_powers(model.block, load, sums, omega, few))
+
+    def _overlay(self, misses: list[Miss]) -> Overlay:
+        miss = max(misses, key=lambda each: worst([each]))
+        errors, entries = miss.errors.max(axis=0), {}
+        for at in np.argsort(-errors, axis=None)[:PLOTTED]:
+            i, j = map(int, np.unravel_index(at, errors.shape))
+            name = f"v({self.pins[i]})"
+            if self.has_few_pins and i != j:
+                name += f"{'-' if i < j else '+'}v({self.pins[j]})"
+            entries[name] = i, j
+        runs = []
+        for powers in miss.expected, miss.found:
+            volts = np.sqrt(4 * BOLTZMANN * self.kelvin * powers)
+            columns = {name: volts[:, i, j] for name, (i, j) in entries.items()}
+            runs.append(Waveforms("noise", "frequency", miss.omega / (2 * np.pi), columns))
+        found = {name: float(errors[at]) for name, at in entries.items()}
+        return Overlay("port noise", runs[0], runs[1], found)
+
+
+def _adjoints(
+    block: Multiport, load: loading.Load, sums: np.ndarray, omega: np.ndarray
+) -> np.ndarray:
+    form, A = block.system, loading.with_loads(block, load.conductances)
+    outputs = np.pad(sums, ((0, block.order), (0, 0)))
+    return sweep(form.E.T, A.T, outputs, sp.eye_array(form.order), omega)
+
+
+def _powers(
+    block: Multiport, load: loading.Load, sums: np.ndarray, omega: np.ndarray, are_pins: bool
+) -> list[np.ndarray]:
+    """At each frequency the pins' impedances, and their noise's correlation with each of `sums`."""
+    form, p, found = block.system, len(sums), []
+    A, pins = loading.with_loads(block, load.conductances), sp.eye_array(p, form.order)
+    for some in np.array_split(omega, 1 + len(omega) * form.order * sums.shape[1] // _BATCH):
+        for w, X in zip(some, _adjoints(block, load, sums, some), strict=True):
+            currents = form.noise @ X.conj()
+            S = X.T @ currents if are_pins else sweep(form.E, A, currents, pins, np.array([w]))[0]
+            found.append(np.array([X[:p].T if are_pins else X[:p], S]))
+    return found
+
+
+def _reloaded(known: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """The powers at the pins with `more` conductance there."""
+    M = np.linalg.inv(np.eye(len(more)) + known[:, 0] * more)
+    return np.asarray(M @ known[:, 1] @ M.conj().transpose(0, 2, 1))
+
+
+def _of_pairs(omega: np.ndarray, full: np.ndarray, reduced: np.ndarray) -> Miss:
+    """Differences lie above the diagonal and sums below, each pin scaled by its own density."""
+    own = abs(np.einsum("kii->ki", full))
+    least = np.maximum(_QUIET**2 * own.max(axis=0, initial=0.0), _FAINTEST)
+    size = np.sqrt(np.maximum(own, least))
+    scale = size[:, :, None] * size[:, None, :]
+    signs = np.tril(np.ones(full.shape[1:]), -1)
+    signs -= signs.T
+
+    def combined(S: np.ndarray) -> np.ndarray:
+        each = abs(np.einsum("kii->ki", S))
+        return np.asarray(abs((each[:, :, None] + each[:, None, :]) / 2 + signs * S.real))
+
+    expected, found = (np.sqrt(combined(S / scale)) for S in (full, reduced))
+    errors = abs(found - expected) / np.maximum(expected, _ALIKE * abs(signs) + (signs == 0))
+    # A reactive load sees the part of a correlation that is in quadrature.
+    errors = np.maximum(errors, abs((reduced - full).imag) / scale / 2)
+    errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    twice = 1 + abs(signs)
+    return Miss(omega, errors, twice * combined(full), twice * combined(reduced), "v")
