@@ -188,7 +188,12 @@ def test_every_point_of_a_step_is_examined(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "asked", [".noise v(b) V1 dec 2 10 1meg", ".control\npz s 0 b 0 vol pz\n.endc", ".sens v(b)"]
+    "asked",
+    [
+        ".control\nnoise v(b) V1 dec 2 10 $top\n.endc",
+        ".control\npz s 0 b 0 vol pz\n.endc",
+        ".sens v(b)",
+    ],
 )
 def test_an_analysis_that_cannot_be_examined_is_never_altered_silently(tmp_path, asked):
     case, kind = rc(tmp_path), re.search("noise|pz|sens", asked)[0]
