@@ -139,8 +139,9 @@ def _worst_first(overlay: Overlay) -> list[str]:
 def _evidence(overlays: Sequence[Overlay]) -> dict[str, str]:
     curves = [overlay for overlay in overlays if _is_curve(overlay)]
     return {
-        "Waveforms": _figures(_worst_figures([o for o in curves if o.full.kind != "ac"])),
+        "Waveforms": _figures(_worst_figures([o for o in curves if o.full.sweep != "frequency"])),
         "Frequency response": _figures(_worst_figures([o for o in curves if o.full.kind == "ac"])),
+        "Noise": _figures(_worst_figures([o for o in curves if o.full.kind == "noise"])),
     }
 
 
@@ -173,7 +174,7 @@ def _figure(overlay: Overlay, probe: str, prefix: str = "") -> str:
     x_unit = _UNITS.get(sweep) or _UNITS.get(sweep[:1], "")
     y_unit = _UNITS.get(probe.partition("(")[0], "")
     scales = {
-        "log_x": full.kind == "ac" and full.axis.max() > 20 * full.axis.min(),
+        "log_x": full.sweep == "frequency" and full.axis.max() > 20 * full.axis.min(),
         "log_y": is_phasor,
     }
     curves = [Curve("original", full.axis, a, "original"), Curve("model", reduced.axis, b, "model")]

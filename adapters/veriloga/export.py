@@ -51,6 +51,8 @@ def _modules(reduction: Reduction) -> Iterator[tuple[Module, BlockResult, str]]:
     tran = next((analysis for analysis in analyses if isinstance(analysis, Tran)), _NO_ANALYSIS)
     for block, result in zip(split.blocks, reduction.blocks, strict=True):
         model = block.model if result.reason or result.model is None else result.model
+        if model is block.model and split.names.keeps_noise:
+            log.warning("%s is not reduced, and its module has no noise", block.name)
         caption = _caption(model)
         if result.reason:
             caption += f" It is not reduced: {' '.join(result.reason.split())}"

@@ -8,9 +8,11 @@ import numpy as np
 
 from adapters.veriloga.syntax import Namespace, expression, weighted_sum, wrapped
 from mor_plugins.synthesis.network import Vector, rows_of
+from mor_plugins.systems.noise import factored
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.devices import Devices, Law, argument
 from netlist.expr import ZERO, Const, Expr, variables
+from netlist.mna.junction import BOLTZMANN, CHARGE
 
 Terms = list[tuple[float, str]]
 
@@ -112,11 +114,35 @@ def add_system(
         for G, B, c in zip(rows_of(-system.A), rows_of(-system.B), system.c.tolist(), strict=True)
     ]
     for k, group in enumerate(system.devices):
-        _add_devices(module, group, f"law{k + 1}", states, currents, charges)
+        flows = _add_devices(module, group, f"law{k + 1}", states, currents, charges)
+        if system.noise is not None and group.cards:
+            _add_junction_noise(module, group, flows, currents)
+    for source in rows_of(factored(system.noise).T) if system.noise is not None else ():
+        _add_noise(module, f"white_noise({4 * BOLTZMANN!r}*$temperature)", source, currents)
     for node, current, charge in zip(nodes, currents, charges, strict=True):
         module.contribute(f"I({node})", current, charge)
     for node, C, D, d in zip(outputs, rows_of(system.C), rows_of(system.D), system.d, strict=True):
         module.contribute(f"V({node})", [*_terms(C, states), *_terms(D, inputs), (d, "")])
+
+
+def _add_noise(module: Module, noise: str, feeds: Vector, currents: list[Terms]) -> None:
+    """On a node of its own, so that it is one and the same noise in every equation."""
+    node = module.node("noise")
+    module.statements.append(f"I({node}) <+ V({node}) + {noise};")
+    for row, weight in zip(feeds.nodes.tolist(), feeds.values.tolist(), strict=True):
+        currents[row].append((weight, f"V({node})"))
+
+
+def _add_junction_noise(
+    module: Module, group: Devices, flows: Sequence[str], currents: list[Terms]
+) -> None:
+    for j, feeds in enumerate(rows_of(group.feeds.T)):
+        model, count = dict(group.cards[j].model), float(group.counts[j])
+        noise = f"white_noise({2 * CHARGE / count!r}*abs({flows[j]}))"
+        if kf := model.get("kf"):
+            power = f"{kf / count!r}*pow(abs({flows[j]}), {model.get('af', 1.0)!r})"
+            noise += f" + flicker_noise({power}, 1.0)"
+        _add_noise(module, noise, feeds, currents)
 
 
 def _terms(row: Vector, texts: Sequence[str]) -> Terms:
@@ -130,8 +156,10 @@ def _add_devices(
     states: Sequence[str],
     currents: list[Terms],
     charges: list[Terms],
-) -> None:
+) -> list[str]:
+    """Returns the variables that hold the devices' currents."""
     law: Law = group.law
+    flows = []
     parts = [
         (letter, expr, module.function(f"{name}_{letter}", expr) if variables(expr) else None, rows)
         for letter, expr, rows in (("i", law.current, currents), ("q", law.charge, charges))
@@ -156,8 +184,10 @@ def _add_devices(
             else:
                 value = expression(expr, {})
             result = module.variable(f"{name}_{letter}{j + 1}", value)
+            flows += [result] * (letter == "i")
             for row, weight in zip(feeds.nodes.tolist(), feeds.values.tolist(), strict=True):
                 rows_fed[row].append((weight, result))
+    return flows
 
 
 def _limited(module: Module, name: str, voltage: str, params: dict[str, str]) -> str:
