@@ -355,12 +355,13 @@ def convert(result: Any, to: str, *, force: bool = False) -> Any:
     """Hand a model to another library.
 
     result  A `Reduction`, a `System`, a `Multiport`, or a `Deck`, which is assembled.
-    to      "scipy", "control", "pymor", "pyspice", "pyspice-circuit", or a plugin's target.
+    to      "scipy", "control", "pymor", "pyspice", "pyspice-circuit", "inspice",
+            "inspice-circuit", or a plugin's target.
     force   Convert a model that misses its tolerance, which is otherwise a `ToleranceError`.
 
     Returns that library's object.
     """
-    result = read(result) if isinstance(result, str | os.PathLike) else result
+    result = read(result)
     if isinstance(result, Reduction) and not result.met and not force:
         raise ToleranceError(f"the error {result.error:.2e} exceeds the tolerance {result.tol:g}")
     return registry.convert(result, to)

@@ -121,6 +121,11 @@ def circuit_lines(deck: Deck) -> list[str]:
     return [line.text for line in _circuit(deck)]
 
 
+def carded_lines(deck: Deck) -> list[Line]:
+    """`circuit_lines`, each with the card that it was written from."""
+    return _circuit(deck)
+
+
 def _circuit(deck: Deck) -> list[Line]:
     lines = list(map(Line, _options(deck)))
     for name, (value, card) in deck.top.formulas.items():

@@ -94,3 +94,73 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "PySpice", None)
     with pytest.raises(mor.SimulationError, match=r"pip install 'mor-plugins\[pyspice\]'"):
         mor.simulate(parse_deck(f"{RC}.op\n"), simulator="pyspice")
+
+
+EVERY_KIND = """every kind
+.param big=2k
+.subckt Stage a b params: gain=2 r={big}
+Rs a m {r * 2} m=2
+E1 b 0 m 0 {gain}
+Cm m 0 1n ic=0
+.ends
+V1 top 0 DC 1 AC 1
+Vsense top a 0
+Ibias 0 a 1m
+k1 l1 LB 0.5
+L1 a b 1m
+Lb c 0 2m
+Rb b 0 4.7k
+Rc c 0 r=1k
+X1 b d Stage params: gain = 3
+G1 e 0 d 0 1m
+Gv e 0 value={1m*v(c)}
+Gp e 0 poly(1) d 0 0 1m
+F1 e 0 Vsense 0.1
+H1 f 0 Vsense 10
+B1 e 0 I = 1m * v(e) + 1u * v(f)
+D1 0 e junction area=2
+.model junction D(is=1e-12 n=1.5)
+"""
+
+
+@pytest.fixture(params=["PySpice", "InSpice"])
+def library(request):
+    return request.param.lower(), pytest.importorskip(f"{request.param}.Spice.Netlist")
+
+
+def test_a_circuit_has_element_objects_and_is_the_same_circuit(library):
+    deck = parse_deck(EVERY_KIND)
+    circuit = mor.convert(deck, f"{library[0]}-circuit")
+    assert isinstance(circuit, library[1].Circuit)
+    assert {card.name for card in deck.top.elements} - {
+        e.name.lower() for e in circuit.elements
+    } == {"gv", "gp"}
+    assert (circuit["Rb"].resistance, circuit["G1"].node_names) == (4700, ["e", "0", "d", "0"])
+    assert (circuit["X1"].parameters, next(iter(circuit.models))["n"]) == ({"gain": 3}, 1.5)
+    assert [e.name for s in circuit.subcircuits for e in s.elements] == ["Rs", "E1", "Cm"]
+    hertz, probes = np.array([1e2, 1e5, 1e6]), ["v(d)", "v(e)", "v(c)"]
+
+    def gains(source):
+        return mor.assemble(source, probes=probes).frequency_response(hertz)
+
+    assert gains(circuit) == pytest.approx(gains(deck))
+    circuit["Rb"].resistance = 100
+    assert gains(circuit) == pytest.approx(gains(parse_deck(EVERY_KIND.replace("4.7k", "100"))))
+
+
+def test_transistors_become_objects_too(library):
+    cards = "M1 d g 0 0 n w=1u\nQ1 d g 0 sub q\nQ2 d g 0 q 2\nJ1 d g 0 j\n.model j njf\n.model n nmos level=1\n.model q npn\n"
+    circuit = mor.convert(parse_deck(f"t\n{cards}"), f"{library[0]}-circuit")
+    assert [str(element) for element in circuit.elements] == cards.splitlines()[:4]
+    assert (circuit["M1"].model, circuit["Q1"].substrate.node.name) == ("n", "sub")
+
+
+def test_a_definition_keeps_its_parameters_both_ways(library):
+    line = add_line(library[1].SubCircuit("Line", "a", "b", shunt=300), "a", "b")
+    line.R("shunt", "b", 0, "{shunt}")
+    small = mor.convert(mor.reduce(line, "prima", fmax="20meg"), library[0])
+    assert isinstance(small, library[1].SubCircuit) and 0 < len(small.elements) < 60
+    assert "shunt=300" in str(small)
+    assert mor.assemble(small).transfer(0) == pytest.approx(
+        np.array([[900, 300], [300, 300]]), rel=1e-3
+    )

@@ -1,4 +1,4 @@
-"""PySpice: its circuits in, models back as its subcircuits, and its shared-library ngspice."""
+"""PySpice and InSpice: their circuits in and models back, and PySpice's shared-library ngspice."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mor_plugins.contracts import Simulator
-from mor_plugins.errors import MissingSimulatorError, MorError, SimulationError, UnsupportedError
+from mor_plugins.errors import MissingSimulatorError, SimulationError, optional_library
 from mor_plugins.hooks import hookimpl
 
 if TYPE_CHECKING:
@@ -17,13 +17,12 @@ if TYPE_CHECKING:
     from netlist.deck import Deck
 
 
-def _require(error: type[MorError]) -> None:
-    if importlib.util.find_spec("PySpice") is None:
-        raise error("PySpice is not installed: pip install 'mor-plugins[pyspice]'")
+_LIBRARIES = {"pyspice": "PySpice.Spice.Netlist", "inspice": "InSpice.Spice.Netlist"}
 
 
 def _command() -> list[str]:
-    _require(MissingSimulatorError)
+    if importlib.util.find_spec("PySpice") is None:
+        raise MissingSimulatorError("PySpice is not installed: pip install 'mor-plugins[pyspice]'")
     return [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
 
 
@@ -55,21 +54,22 @@ def mor_simulators() -> list[Simulator]:
 
 @hookimpl(tryfirst=True)
 def mor_adopt(source: object) -> Deck | None:
-    netlists = sys.modules.get("PySpice.Spice.Netlist")
-    if netlists is None or not isinstance(source, netlists.Circuit | netlists.SubCircuit):
+    loaded = filter(None, map(sys.modules.get, _LIBRARIES.values()))
+    if not any(isinstance(source, each.Circuit | each.SubCircuit) for each in loaded):
         return None
+    from adapters.pyspice.objects import text_of
     from netlist.spice import parse_deck
 
-    # PySpice's own text is what it would hand to ngspice.
     name = "".join(c if c.isalnum() else "_" for c in getattr(source, "name", "circuit"))
-    return parse_deck(str(source), f"{name}.pyspice", dialect="ngspice")
+    return parse_deck(text_of(source), f"{name}.pyspice", dialect="ngspice")
 
 
 @hookimpl(tryfirst=True)
 def mor_convert(result: object, target: str) -> object | None:
-    if target not in ("pyspice", "pyspice-circuit"):
+    extra = target.removesuffix("-circuit")
+    if extra not in _LIBRARIES:
         return None
-    _require(UnsupportedError)
     from adapters.pyspice.objects import as_circuit, as_subcircuit
 
-    return as_subcircuit(result) if target == "pyspice" else as_circuit(result)
+    library = optional_library(_LIBRARIES[extra], extra)
+    return (as_subcircuit if target == extra else as_circuit)(result, library)
