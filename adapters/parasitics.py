@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mor_plugins.contracts import Exporter, Reader
+from mor_plugins.contracts import Exporter, Outlook, Reader
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.hooks import hookimpl
 
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from mor_plugins.results import Reduction
     from netlist.dspf import Dspf
     from netlist.spef import Spef
+
+_NOT_SPEF = "only what was read from SPEF can be written as SPEF"
+_NOT_DSPF = "only what was read from DSPF or SPEF can be written as DSPF"
 
 
 def _read_spef(path: Path, **_: Any) -> Spef:
@@ -40,7 +43,7 @@ def _write_spef(reduction: Reduction, path: Path) -> None:
     from netlist.spef.writer import spef_text
 
     if not isinstance(reduced := reduction.parasitics, ReducedSpef):
-        raise UnsupportedError("only what was read from SPEF can be written as SPEF")
+        raise UnsupportedError(_NOT_SPEF)
     _write(spef_text(reduced.header, reduced.batches(), _caption(reduction)), path)
 
 
@@ -57,19 +60,38 @@ def write_spice(reduction: Reduction, path: Path, dspf: bool = False) -> None:
     elif (text := _annotated_deck(reduction, path.parent)) is not None:
         _write([text], path)
     else:
-        raise UnsupportedError("only what was read from DSPF or SPEF can be written as DSPF")
+        raise UnsupportedError(_NOT_DSPF)
 
 
 def _annotated_deck(reduction: Reduction, folder: Path) -> str | None:
     """DSPF that was reduced in a bench, and so as a SPICE netlist."""
-    from mor_plugins.flow.split.rewrite import DSPF_NET
-
-    if reduction.split is None or not any(map(DSPF_NET.match, reduction.split.deck.files[0].lines)):
+    if reduction.split is None or not _has_nets(reduction.split.deck):
         return None
     if any(block.model is not None for block in reduction.replaced):
         advice = "write it as SPICE, or reduce it with --fmax and no bench"
         raise UnsupportedError(f"this model has no nets to annotate: {advice}")
     return str(reduction.split.rewrite({}, folder))
+
+
+def _has_nets(source: Any) -> bool:
+    from mor_plugins.flow.split.rewrite import DSPF_NET
+    from netlist.deck import Deck
+
+    return isinstance(source, Deck) and any(map(DSPF_NET.match, source.files[0].lines))
+
+
+def _check_spef(outlook: Outlook, _path: Path) -> None:
+    from netlist.spef import Spef
+
+    if not isinstance(outlook.source, Spef):
+        raise UnsupportedError(_NOT_SPEF)
+
+
+def _check_dspf(outlook: Outlook, _path: Path) -> None:
+    from mor_plugins.flow.parasitics.verify import Parasitics
+
+    if not (isinstance(outlook.source, Parasitics) or _has_nets(outlook.source)):
+        raise UnsupportedError(_NOT_DSPF)
 
 
 def _write_dspf(reduction: Reduction, path: Path) -> None:
@@ -102,6 +124,6 @@ def mor_readers() -> list[Reader]:
 @hookimpl(tryfirst=True)
 def mor_exporters() -> list[Exporter]:
     return [
-        Exporter("spef", (".spef",), _write_spef),
-        Exporter("dspf", (".dspf", ".spf"), _write_dspf),
+        Exporter("spef", (".spef",), _write_spef, _check_spef),
+        Exporter("dspf", (".dspf", ".spf"), _write_dspf, _check_dspf),
     ]

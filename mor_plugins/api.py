@@ -21,7 +21,7 @@ from mor_plugins.errors import InputError, Location, ToleranceError, Unsupported
 from mor_plugins.files import atomic
 from mor_plugins.flow.request import DEFAULT_TOL, JUDGES, MEAS, Request
 from mor_plugins.options import checked, typed_options
-from mor_plugins.present.csv_text import csv_lines
+from mor_plugins.present import outputs
 from mor_plugins.results import BlockResult, Comparison, Reduction, Verification, Waveforms
 from mor_plugins.results.summaries import source_name
 from mor_plugins.simulation.choice import runnable_by, simulator_for, with_fallback
@@ -326,13 +326,11 @@ def write(result: Any, path: Path | str, *, format: str | None = None, force: bo
     """
     path = Path(path)
     if isinstance(result, Waveforms):
-        with (
-            atomic(path, inputs_of(result)) as scratch,
-            scratch.open("w", encoding="utf-8") as file,
-        ):
-            file.writelines(csv_lines(result))
+        writer = outputs.waveform_writer(path, format)
+        with atomic(path, inputs_of(result)) as scratch:
+            writer(result, scratch)
         return path
-    exporter = registry.exporter(format) if format else registry.exporter_for(path)
+    exporter = outputs.model_format(path, format)
     inputs = inputs_of(result)
     if isinstance(result, Deck) and exporter.name in _MATRIX_FORMATS:
         result = assemble(result)
@@ -349,6 +347,16 @@ def write(result: Any, path: Path | str, *, format: str | None = None, force: bo
     with _few_threads(), atomic(path, inputs) as scratch:
         exporter.write(result, scratch)
     return path
+
+
+def check_format(source: Any, path: Path, format: str | None, settings: Mapping[str, Any]) -> None:
+    """Refuse an output that could not hold what `reduce` would give with these keywords."""
+    from mor_plugins.flow.outlook import outlook
+
+    known = {name: settings[name] for name in ("method", "order", "subckt", "keep", "bench")}
+    request = Request(**known)
+    source = _for_bench(_runnable(source), request.bench)
+    outputs.model_format(path, format, outlook(source, request))
 
 
 def convert(result: Any, to: str, *, force: bool = False) -> Any:

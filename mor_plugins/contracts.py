@@ -134,6 +134,9 @@ class Reducer:
                   DSPF, and may cost a little more than a rival and still win.
     chooses       It picks among models, as `auto` does. A block for which it has none is left as it
                   was, where that is an error for any other method.
+    gives         The type of its models of nonlinear systems, so that a format that cannot hold
+                  them is refused before the work. A method for a `Multiport` is otherwise taken to
+                  keep the devices.
 
     A `System` has its equilibrium at x = 0, u = 0, and its model may be any `System` with the same
     inputs and outputs. A `Multiport` is the block itself, and its model is a `Multiport` with the
@@ -150,6 +153,7 @@ class Reducer:
     priority: Callable[[Any, Goal], float | None] | None = None
     plain_rc: bool = False
     chooses: bool = False
+    gives: type | None = None
 
     @property
     def types(self) -> tuple[type, ...]:
@@ -192,16 +196,51 @@ class Reader:
 
 
 @dataclass(frozen=True)
+class Expected:
+    """A model that a reduction is going to give.
+
+    name     Its block's name.
+    ports    Its number of pins. For a system it is that of its inputs, if each has an output.
+    kind     The type of its equations, or None if the method does not say.
+    is_sure  False for a small block, which may be left as it is.
+    """
+
+    name: str
+    ports: int
+    kind: type | None
+    is_sure: bool = True
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What is known of a reduction before the work.
+
+    source    What was read.
+    models()  An `Expected` for each block. The first call has to find the blocks.
+    """
+
+    source: Any
+    models: Callable[[], Sequence[Expected]]
+
+
+@dataclass(frozen=True)
 class Exporter:
     """An output format.
 
-    name      What `--format` calls it.
-    suffixes  The endings of its files, each with its dot.
-    write     `write(reduction, path)` writes one file. `path` is a scratch name with the right
-              suffix in the output's folder, which the framework renames once the file is whole. A
-              result that the format cannot hold is an `UnsupportedError`.
+    name             What `--format` calls it.
+    suffixes         The endings of its files, each with its dot.
+    write            `write(reduction, path)` writes one file. `path` is a scratch name with the
+                     right suffix in the output's folder, which the framework renames once the file
+                     is whole. A result that the format cannot hold is an `UnsupportedError`.
+    check            `check(outlook, path)` raises that error before the work, where the `Outlook`
+                     already shows that the result will not fit.
+    write_waveforms  `write_waveforms(waveforms, path)` lets `mor sim` write the format too.
+    compresses       False refuses a name that ends in .gz or .bz2, which `write` would not honour.
     """
 
     name: str
     suffixes: tuple[str, ...]
     write: Callable[[Reduction, Path], None]
+    check: Callable[[Outlook, Path], None] | None = None
+    write_waveforms: Callable[[Waveforms, Path], None] | None = None
+    compresses: bool = True

@@ -175,4 +175,10 @@ def guarded(item: Reducer | Simulator | Reader | Exporter, plugin: str = "") -> 
         case Reader():
             return replace(item, read=_Guard(item.read, f"reader {who}", _source_fault))
         case Exporter():
-            return replace(item, write=_Guard(item.write, f"exporter {who}", _file_fault))
+            who, waves = f"exporter {who}", item.write_waveforms
+            return replace(
+                item,
+                write=_Guard(item.write, who, _file_fault),
+                check=item.check and _Guard(item.check, who, _no_fault),
+                write_waveforms=waves and _Guard(waves, who, _file_fault),
+            )

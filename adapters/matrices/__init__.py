@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from mor_plugins.contracts import Exporter, Reader
+from mor_plugins.contracts import Exporter, Outlook, Reader
 from mor_plugins.hooks import hookimpl
 
 _FORMATS = {"mat": "matlab", "mtx": "market", "npz": "archive"}
@@ -19,6 +21,18 @@ def _lazy(module: str, function: str) -> Callable[..., Any]:
     return call
 
 
+def _check(suffix: str, outlook: Outlook, _path: Path) -> None:
+    from adapters.matrices.outlook import one_model, require_equations
+    from mor_plugins.systems.bilinear import BilinearSystem
+    from mor_plugins.systems.linear import LinearSystem
+    from mor_plugins.systems.quadratic_bilinear import QuadraticBilinearSystem
+
+    if suffix == ".npz":
+        require_equations(outlook, suffix)
+    else:
+        one_model(outlook, suffix, (LinearSystem, BilinearSystem, QuadraticBilinearSystem))
+
+
 @hookimpl(tryfirst=True)
 def mor_readers() -> list[Reader]:
     return [Reader(name, (f".{name}",), _lazy(home, "read")) for name, home in _FORMATS.items()]
@@ -26,4 +40,14 @@ def mor_readers() -> list[Reader]:
 
 @hookimpl(tryfirst=True)
 def mor_exporters() -> list[Exporter]:
-    return [Exporter(name, (f".{name}",), _lazy(home, "write")) for name, home in _FORMATS.items()]
+    return [
+        Exporter(
+            name,
+            (f".{name}",),
+            _lazy(home, "write"),
+            partial(_check, f".{name}"),
+            None if name == "mtx" else _lazy("waveforms", f"write_{name}"),
+            compresses=False,
+        )
+        for name, home in _FORMATS.items()
+    ]

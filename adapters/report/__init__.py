@@ -17,4 +17,4 @@ def _write(result: Any, path: Path) -> None:
 
 @hookimpl(tryfirst=True)
 def mor_exporters() -> list[Exporter]:
-    return [Exporter("html", (".html", ".htm"), _write)]
+    return [Exporter("html", (".html", ".htm"), _write, compresses=False)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mor_plugins.contracts import Exporter, Reader
+from mor_plugins.contracts import Exporter, Outlook, Reader
 from mor_plugins.hooks import hookimpl
 
 if TYPE_CHECKING:
@@ -33,6 +33,12 @@ def _write(reduction: Reduction, path: Path) -> None:
     write(reduction, path)
 
 
+def _check(outlook: Outlook, path: Path) -> None:
+    from adapters.touchstone.writer import check
+
+    check(outlook, path)
+
+
 @hookimpl(tryfirst=True)
 def mor_readers() -> list[Reader]:
     return [Reader("touchstone", _SUFFIXES + _OTHER_KINDS, _read)]
@@ -40,7 +46,7 @@ def mor_readers() -> list[Reader]:
 
 @hookimpl(tryfirst=True)
 def mor_exporters() -> list[Exporter]:
-    return [Exporter("touchstone", _SUFFIXES, _write)]
+    return [Exporter("touchstone", _SUFFIXES + _OTHER_KINDS, _write, _check, compresses=False)]
 
 
 @hookimpl(tryfirst=True)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mor_plugins.errors import InputError, UnsupportedError
+from mor_plugins.errors import UnsupportedError
 
 if TYPE_CHECKING:
+    from mor_plugins.contracts import Outlook
     from mor_plugins.results import BlockResult, Reduction
     from mor_plugins.systems.linear import LinearSystem
 
@@ -27,8 +28,7 @@ def write(reduction: Reduction, path: Path) -> None:
     block = only_block(reduction, "Touchstone")
     system, names = _scattering(block)
     n, is_new = len(names), path.suffix.lower() == ".ts"
-    if (named := re.fullmatch(r"\.s(\d+)p", path.suffix.lower())) and int(named[1]) != n:
-        raise InputError(f"{block.name} has {n} ports, so its suffix is .s{n}p")
+    _check_suffix(path, {block.name: n})
     hertz, S = _sampled(system, block.band, getattr(reduction.source, "hertz", ()))
     lines = [f"!{line[1:]}" for line in describe(block)]
     lines += [f"! Port[{k}] = {name}" for k, name in enumerate(names, 1)]
@@ -40,6 +40,27 @@ def write(reduction: Reduction, path: Path) -> None:
         lines += _record(frequency, matrix)
     lines += ["[End]"] * is_new
     path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+
+
+def check(outlook: Outlook, path: Path) -> None:
+    from adapters.matrices.outlook import one_model
+    from mor_plugins.systems.linear import LinearSystem
+
+    models = one_model(outlook, "Touchstone", (LinearSystem,))
+    if models and not any(model.ports for model in models):
+        raise UnsupportedError(f"{models[0].name} has no pins, nor an output for each input")
+    _check_suffix(path, {model.name: model.ports for model in models if model.ports})
+
+
+def _check_suffix(path: Path, ports: Mapping[str, int]) -> None:
+    """`ports` counts those of each model that may be the one to be written."""
+    if not (named := re.fullmatch(r"\.([a-z])(\d+)p", path.suffix.lower())):
+        return
+    if named[1] != "s":
+        raise UnsupportedError(f"only S-parameters are written, as .s{named[2]}p or .ts")
+    if ports and int(named[2]) not in ports.values():
+        name, n = next(iter(ports.items()))
+        raise UnsupportedError(f"{name} has {n} ports, so its suffix is .s{n}p")
 
 
 def _scattering(block: BlockResult) -> tuple[LinearSystem, list[str]]:

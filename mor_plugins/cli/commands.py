@@ -71,6 +71,16 @@ def _read(
     return sources
 
 
+def _check_formats(model: Path | None, format: str | None, report: Path | None) -> None:
+    """Refuse what the outputs' names alone show to be wrong, before any input is read."""
+    from mor_plugins.present import outputs
+
+    if model or format:
+        outputs.model_format(model or Path(), format)
+    if report:
+        outputs.check_report(report)
+
+
 def _outcome(result: Any, report: Path | None, status: int = 0, **files: Path | None) -> Outcome:
     from mor_plugins import api
 
@@ -111,11 +121,13 @@ def reduce(
     **given: Any,
 ) -> Outcome:
     """Reduce a deck, a subcircuit, parasitics or matrices."""
-    from mor_plugins import api, registry
+    from mor_plugins import api
 
-    if format:
-        registry.exporter(format)
-    reduction = api.reduce(*_read([source], [output, report], given), **given)
+    _check_formats(output, format, report)
+    (found,) = _read([source], [output, report], given)
+    if output:
+        api.check_format(found, output, format, given)
+    reduction = api.reduce(found, **given)
     if not output:
         log.warning("nothing was written: -o FILE names the output")
     elif reduction.met or force:
@@ -129,19 +141,28 @@ def reduce(
 @mor.command()
 @command
 @click.argument("deck", type=PATH)
-@click.option("-o", "--output", type=PATH, metavar="FILE.csv", help="[default: standard output]")
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    metavar="FILE",
+    help="A .csv, .mat or .npz file.  [default: standard output]",
+)
 @click.option("--analysis", type=click.Choice(_KINDS), help="Run only the analyses of this kind.")
 @shared.simulating
 @shared.reading
 def sim(deck: Path, output: Path | None, analysis: str | None, **given: Any) -> Outcome:
-    """Simulate a deck and write its probes as CSV.
+    """Simulate a deck and write its probes, by default as CSV.
 
     Of several analyses, the first of .tran, .dc, .ac, .noise and .op goes to the output, and each
     of the others to a file beside it, such as out.op.csv.
     """
     from mor_plugins import api
     from mor_plugins.present.csv_text import csv_lines
+    from mor_plugins.present.outputs import waveform_writer
 
+    if output:
+        waveform_writer(output)
     (source,) = _read([deck], [output], given)
     if analysis and hasattr(source, "analyses"):
         source = replace(source, analyses=[a for a in source.analyses if a.kind == analysis])
@@ -197,6 +218,7 @@ def verify(full: Path, reduced: Path, report: Path | None, **given: Any) -> Outc
     """Run both decks, and print each probe's error and the speed-up."""
     from mor_plugins import api
 
+    _check_formats(None, None, report)
     verification = api.verify(*_read([full, reduced], [report], given), **given)
     return _outcome(verification, report, 0 if verification.met else NOT_MET)
 
@@ -211,6 +233,7 @@ def compare(source: Path, methods: str, report: Path | None, **given: Any) -> Ou
     from mor_plugins import api
 
     names = [name.strip() for name in methods.split(",") if name.strip()]
+    _check_formats(None, None, report)
     (found,) = _read([source], [report], given)
     return _outcome(api.compare(found, names, **given), report)
 
@@ -250,9 +273,16 @@ def compare(source: Path, methods: str, report: Path | None, **given: Any) -> Ou
 def assemble(source: Path, output: Path | None, format: str | None, **given: Any) -> Outcome:
     """Write a circuit's equations as matrices, with names and units."""
     from mor_plugins import api
+    from mor_plugins.contracts import Outlook
+    from mor_plugins.present.outputs import model_format
     from mor_plugins.present.systems import system_record, system_summary
 
-    system = api.assemble(*_read([source], [output], given), **given)
+    _check_formats(output, format, None)
+    # What is written is a system, whose kind only the assembly shows.
+    if output and model_format(output, format, Outlook(None, tuple)).name == "html":
+        raise InputError("a report needs a model: write .mat, .mtx or .npz", Location(str(output)))
+    (found,) = _read([source], [output], given)
+    system = api.assemble(found, **given)
     summary = system_summary(source.name, system)
     if output:
         summary.facts["wrote"] = str(api.write(system, output, format=format))

@@ -13,7 +13,7 @@ from mor_plugins.results import Waveforms
 
 def csv_lines(waves: Waveforms) -> Iterator[str]:
     """A header, then a row per point. A phasor is one column, written as 1.5-2j."""
-    columns = {**waves.steps, **({waves.sweep: waves.axis} if waves.sweep else {}), **waves.columns}
+    columns = waves.table
     header = io.StringIO()
     # A spreadsheet would run a name that starts like a formula.
     names = ["'" * name.lstrip().startswith(tuple("=+-@")) + name for name in columns]

@@ -63,7 +63,7 @@ def _reducer(name: str, base: Plan, description: str) -> Reducer:
         return interpolate(system, goal, counts, single_points(system, goal, point), [base])
 
     run.__doc__ = description + _OPTIONS
-    return Reducer(name, BilinearSystem, run, sizes=SIZES)
+    return Reducer(name, BilinearSystem, run, sizes=SIZES, gives=BilinearSystem)
 
 
 @hookimpl

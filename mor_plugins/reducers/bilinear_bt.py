@@ -117,6 +117,6 @@ def bilinear_irka(
 @hookimpl
 def mor_reducers() -> list[Reducer]:
     return [
-        Reducer("bilinear-bt", BilinearSystem, bilinear_bt),
-        Reducer("bilinear-irka", BilinearSystem, bilinear_irka),
+        Reducer("bilinear-bt", BilinearSystem, bilinear_bt, gives=BilinearSystem),
+        Reducer("bilinear-irka", BilinearSystem, bilinear_irka, gives=BilinearSystem),
     ]

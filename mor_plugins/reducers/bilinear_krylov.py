@@ -105,6 +105,14 @@ def bilinear_descriptor(
 @hookimpl
 def mor_reducers() -> list[Reducer]:
     return [
-        Reducer("bilinear-krylov", BilinearSystem, bilinear_krylov, sizes=SIZES),
-        Reducer("bilinear-descriptor", BilinearSystem, bilinear_descriptor, sizes=SIZES),
+        Reducer(
+            "bilinear-krylov", BilinearSystem, bilinear_krylov, sizes=SIZES, gives=BilinearSystem
+        ),
+        Reducer(
+            "bilinear-descriptor",
+            BilinearSystem,
+            bilinear_descriptor,
+            sizes=SIZES,
+            gives=BilinearSystem,
+        ),
     ]

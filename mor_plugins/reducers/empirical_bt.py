@@ -48,4 +48,4 @@ def empirical_bt(
 
 @hookimpl
 def mor_reducers() -> list[Reducer]:
-    return [Reducer("empirical-bt", NonlinearSystem, empirical_bt)]
+    return [Reducer("empirical-bt", NonlinearSystem, empirical_bt, gives=NonlinearSystem)]

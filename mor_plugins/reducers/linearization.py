@@ -50,6 +50,6 @@ def quadratic(
 def mor_reducers() -> list[Reducer]:
     return [
         Reducer("linearized", LinearSystem, linearized),
-        Reducer("krylov-galerkin", NonlinearSystem, krylov_galerkin),
-        Reducer("quadratic", NonlinearSystem, quadratic),
+        Reducer("krylov-galerkin", NonlinearSystem, krylov_galerkin, gives=NonlinearSystem),
+        Reducer("quadratic", NonlinearSystem, quadratic, gives=NonlinearSystem),
     ]

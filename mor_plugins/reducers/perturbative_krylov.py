@@ -31,4 +31,8 @@ def perturbative_krylov(
 
 @hookimpl
 def mor_reducers() -> list[Reducer]:
-    return [Reducer("perturbative-krylov", PerturbativeSystem, perturbative_krylov)]
+    return [
+        Reducer(
+            "perturbative-krylov", PerturbativeSystem, perturbative_krylov, gives=PerturbativeSystem
+        )
+    ]

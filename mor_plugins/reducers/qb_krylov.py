@@ -77,4 +77,12 @@ def qb_krylov(
 
 @hookimpl
 def mor_reducers() -> list[Reducer]:
-    return [Reducer("qb-krylov", QuadraticBilinearSystem, qb_krylov, sizes=("q1", "q2"))]
+    return [
+        Reducer(
+            "qb-krylov",
+            QuadraticBilinearSystem,
+            qb_krylov,
+            sizes=("q1", "q2"),
+            gives=QuadraticBilinearSystem,
+        )
+    ]

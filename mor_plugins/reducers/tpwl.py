@@ -40,4 +40,4 @@ def tpwl(
 
 @hookimpl
 def mor_reducers() -> list[Reducer]:
-    return [Reducer("tpwl", NonlinearSystem, tpwl)]
+    return [Reducer("tpwl", NonlinearSystem, tpwl, gives=NonlinearSystem)]

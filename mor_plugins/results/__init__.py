@@ -67,6 +67,11 @@ class Waveforms(Presentable):
 
     _summary, _record = summaries.of_waveforms, records.attributes
 
+    @property
+    def table(self) -> dict[str, np.ndarray]:
+        """All columns, as a file has them: what was stepped, what was swept, then the probes."""
+        return {**self.steps, **({self.sweep: self.axis} if self.sweep else {}), **self.columns}
+
     def __getitem__(self, name: str) -> np.ndarray:
         if name.lower() in self.steps:
             return self.steps[name.lower()]
