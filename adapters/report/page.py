@@ -173,10 +173,13 @@ def _figure(overlay: Overlay, probe: str, prefix: str = "") -> str:
     sweep = full.sweep or ""
     x_unit = _UNITS.get(sweep) or _UNITS.get(sweep[:1], "")
     y_unit = _UNITS.get(probe.partition("(")[0], "")
+    if full.kind == "noise":  # The input's noise is a voltage or a current, as its source is.
+        y_unit = {"v": "V/\N{SQUARE ROOT}Hz", "o": "V/\N{SQUARE ROOT}Hz"}.get(probe[0], "")
     scales = {
         "log_x": full.sweep == "frequency" and full.axis.max() > 20 * full.axis.min(),
-        "log_y": is_phasor,
+        "log_y": is_phasor or full.kind == "noise",
     }
+    difference = np.abs(difference) if scales["log_y"] else difference
     curves = [Curve("original", full.axis, a, "original"), Curve("model", reduced.axis, b, "model")]
     gap = Curve("model \N{MINUS SIGN} original", full.axis, difference, "difference")
     caption = f"<b>{escape(prefix + probe)}</b>"

@@ -27,6 +27,7 @@ from mor_plugins.flow.stimuli.watch import (
     voltages,
 )
 from mor_plugins.flow.validity import Validity
+from mor_plugins.measure.noise_error import noise_remarks
 from mor_plugins.measure.timing import is_drift
 from mor_plugins.results import Overlay, Verification, Waveforms
 from mor_plugins.simulation.choice import runnable_by
@@ -111,6 +112,8 @@ def _verify_decks(full: Deck, reduced: Deck, request: Request) -> Verification:
     warnings, skipped = validity.warnings(), unexamined(full)
     skipped += not_occurring(sorted(set.union(*missing)))
     tol = request.tol or DEFAULT_TOL
+    notes, gaps = noise_remarks(overlays, tol)
+    warnings, skipped = warnings + notes, skipped + gaps
     failed = [each for each in overlays if not each.error <= tol]
     if failed and request.judge != MEAS and all(is_drift(each, tol) for each in failed):
         warnings.append(DRIFT_ADVICE)

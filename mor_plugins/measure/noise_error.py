@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from mor_plugins.results import Overlay, Waveforms
+from mor_plugins.results.layout import quantity
 from netlist.analyses import INOISE, INOISE_TOTAL, ONOISE, ONOISE_TOTAL
 
 # Per root hertz, the noise of a tenth of a nano-ohm and that of 1e16 ohms: less is none at all.
 _FAINTEST = {"v": 1e-15, "i": 1e-18}
 _QUIET = 0.1  # of the largest density at the pins: a smaller one is judged as if it were this
 _PASS_BAND = 1e-3  # of the largest gain: where a deck shows no input noise, less is not judged
+_COARSE = 10.0  # times the tolerance: totals that differ by more are named as not examined
 
 
 def noise_overlay(name: str, full: Waveforms, reduced: Waveforms, shows_input: bool) -> Overlay:
@@ -26,10 +29,41 @@ def noise_overlay(name: str, full: Waveforms, reduced: Waveforms, shows_input: b
     return Overlay(name, full, reduced, errors)
 
 
+def noise_remarks(overlays: Iterable[Overlay], tol: float) -> tuple[list[str], list[str]]:
+    """Notes, and what counts as not examined, where runs of `.noise` differ though they pass.
+
+    SPICE integrates each source's share as a power law between the points of the sweep. So its
+    totals depend on how a circuit's noise is divided among its elements, unless the sweep is dense.
+    """
+    notes, gaps = [], []
+    for overlay in overlays:
+        full, reduced = overlay.full, overlay.reduced
+        if ONOISE not in overlay.errors or not overlay.error <= tol:
+            continue
+        is_off = (abs(reduced[INOISE] - full[INOISE]) > tol * full[INOISE]) & _is_audible(full)
+        if is_off.any():
+            at = quantity(float(full.axis[is_off][0]), "Hz")
+            gaps.append(
+                f"inoise where the gain is 60 dB down, as at {at} (print it to have it kept)"
+            )
+        names = [ONOISE_TOTAL] if is_off.any() else [ONOISE_TOTAL, INOISE_TOTAL]
+        for name in names if ONOISE_TOTAL in full.columns and _is_audible(full).any() else ():
+            if (gap := _worst(full[name], reduced[name], 0.0)) > tol:
+                cause = "SPICE integrates it element by element, which needs more points per decade"
+                notes.append(f"{name} differs by {gap:.2%} though its density agrees: {cause}")
+                gaps += [f"{name} on so coarse a sweep (it differs by {gap:.1%})"] * (
+                    gap > _COARSE * tol
+                )
+    return list(dict.fromkeys(notes)), list(dict.fromkeys(gaps))
+
+
+def _is_audible(run: Waveforms) -> np.ndarray:
+    return np.asarray(run[ONOISE] > _FAINTEST["v"])
+
+
 def _of_analysis(full: Waveforms, reduced: Waveforms, shows_input: bool) -> dict[str, float]:
     gain = full[ONOISE] / np.where(full[INOISE] > 0, full[INOISE], 1.0)
-    is_judged = (gain > 0) & (shows_input | (gain >= _PASS_BAND * gain.max()))
-    is_judged &= full[ONOISE] > _FAINTEST["v"]
+    is_judged = _is_audible(full) & (shows_input | (gain >= _PASS_BAND * gain.max()))
     errors = {ONOISE: _worst(full[ONOISE], reduced[ONOISE], _FAINTEST["v"])}
     errors[INOISE] = _worst(full[INOISE][is_judged], reduced[INOISE][is_judged], 0.0)
     return errors

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Mapping
 
@@ -26,6 +27,13 @@ from netlist.analyses import (
 from netlist.deck import Deck
 from netlist.writing import vector_names
 
+log = logging.getLogger(__name__)
+
+_TOTAL_MARGIN = 1.002  # A dense sweep may pass its end by a thousandth.
+_IMPOSSIBLE_TOTALS = (
+    "the noise totals of %s do not fit its densities, as in ngspice 46 with any diode: "
+    "the densities are integrated in their place"
+)
 _INNER_NODE = re.compile(r"#[a-z_ ]+\)$|^v\(gnd!\)$")
 
 
@@ -67,7 +75,7 @@ def waveforms(
 def _noise(
     hertz: np.ndarray, vectors: Mapping[str, np.ndarray], simulator: str
 ) -> dict[str, np.ndarray]:
-    """The simulator's own totals where it gave them, or else those of its two densities."""
+    """The simulator's own totals where they are possible, or else those of its two densities."""
     for name in ONOISE, INOISE:
         if name not in vectors:
             raise SimulationError(f"{simulator} gave no value for {name}")
@@ -76,10 +84,15 @@ def _noise(
     columns = noise_columns(
         onoise, inoise, power_law_areas(hertz, onoise[:, None] ** 2)[:, 0], gain
     )
-    for name in {ONOISE_TOTAL, INOISE_TOTAL} & vectors.keys() & columns.keys():
-        columns[name] = np.full(len(hertz), vectors[name][0].real)
     if any(np.isnan(column).any() for column in columns.values()):
         raise SimulationError(f"{simulator} gave NaN for the noise, as a negative resistor causes")
+    if ONOISE_TOTAL in columns and ONOISE_TOTAL in vectors:
+        # A sum of power laws never exceeds the one power law through the same ends.
+        if vectors[ONOISE_TOTAL][0].real <= _TOTAL_MARGIN * columns[ONOISE_TOTAL][0]:
+            for name in {ONOISE_TOTAL, INOISE_TOTAL} & vectors.keys():
+                columns[name] = np.full(len(hertz), vectors[name][0].real)
+        else:
+            log.warning(_IMPOSSIBLE_TOTALS, simulator)
     return columns
 
 

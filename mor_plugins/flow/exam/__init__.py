@@ -90,6 +90,7 @@ class Exam:
                 finer = lambda: Text(self.given.split, stand_in())  # noqa: E731
                 self._in_simulator(stimulus, model, finer, attempt, verdict)
         self.name_the_unmeasured(verdict)
+        self.noise.remark(verdict)
 
         for k in replaced:
             if not blocks[k].model.is_linear:

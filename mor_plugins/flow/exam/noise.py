@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mor_plugins.contracts import PORT_SLACK, Band
+from mor_plugins.contracts import DEFAULT_TOL, PORT_SLACK, Band
 from mor_plugins.flow.exam.claims import Claims
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
+from mor_plugins.measure.noise_error import noise_remarks
 from mor_plugins.measure.port_noise import PortNoise
 from netlist.mna.junction import KELVIN
 
@@ -32,6 +33,13 @@ class NoiseExam:
             self._at_ports(k, model, band, verdict)
         else:
             self._at_operating_points(k, model, band, own, verdict)
+
+    def remark(self, verdict: Verdict) -> None:
+        """Say where the bench's noise analyses differ in what is not judged."""
+        tol = self.claims.given.request.tol or max(verdict.error, DEFAULT_TOL)
+        notes, gaps = noise_remarks((x.overlay for x in verdict.findings if x.is_own), tol)
+        verdict.notes += notes
+        verdict.skipped(None, *gaps)
 
     def _at_ports(self, k: int, model: Text, band: Band, verdict: Verdict) -> None:
         """Where the bench has shown the noise, the loads of this are the extreme cases."""

@@ -28,6 +28,7 @@ def foreign_analyses(deck: Deck) -> list[str]:
 def unexamined(deck: Deck) -> list[str]:
     """A few words on each analysis, probe and measurement that is not compared."""
     run = {f".{analysis.kind}" for analysis in deck.analyses}
+    run |= {".noise"} if any(x.cause.startswith(".noise") for x in deck.unsupported) else set()
     found = foreign_analyses(deck)
     found += [
         f"the control block's {kind[1:]}" for kind in _asked(deck) if kind not in {*run, *found}
