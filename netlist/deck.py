@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -215,6 +215,8 @@ class Deck:
     is_dialect_guessed  Whether the dialect was detected, and not named.
     measurements    The `.meas` cards, and the `meas` lines of control blocks.
     watched         The other signals that a control block, `.four` or `.fft` names.
+    live            The swept names that a model may follow, so that no card `varies` by them.
+    settings        Values of parameters that hold in every use of a scope, whatever is typed.
     """
 
     path: Path
@@ -236,6 +238,8 @@ class Deck:
     is_dialect_guessed: bool = False
     measurements: list[Measurement] = field(default_factory=list)
     watched: list[Probe] = field(default_factory=list)
+    live: frozenset[str] = frozenset()
+    settings: Mapping[Scope, Mapping[str, float]] = field(default_factory=dict)
 
     @property
     def is_library(self) -> bool:

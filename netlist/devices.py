@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from netlist.expr import ZERO, Expr, Var, derivative, evaluate
+from netlist.expr.live import Point, any_live, value_at
 
 Matrix = Any  # a 2-D numpy array or a SciPy sparse array
 
@@ -47,6 +48,15 @@ class DiodeCard(NamedTuple):
     model: tuple[tuple[str, float], ...]
     instance: tuple[tuple[str, float], ...]
 
+    @property
+    def values(self) -> list[float]:
+        return [value for _, value in (*self.model, *self.instance)]
+
+    def at(self, point: Point) -> DiodeCard:
+        """The card with plain numbers in place of any live ones."""
+        parts = (tuple((name, value_at(value, point)) for name, value in part) for part in self)
+        return DiodeCard(*parts) if any_live(self.values) else self
+
 
 @dataclass(frozen=True, eq=False)
 class Devices:
@@ -62,6 +72,7 @@ class Devices:
     cards   What writes each device back as a diode, or nothing.
     counts  How many like devices each stands for. `feeds` has this factor already, but noise grows
             only as its root. It is one by default.
+    live    Those of `params` that follow live parameters, as numbers that say how.
     """
 
     law: Law
@@ -72,6 +83,7 @@ class Devices:
     names: Sequence[str] = ()
     cards: Sequence[DiodeCard] = ()
     counts: np.ndarray = None  # type: ignore[assignment]
+    live: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.bias is None:
@@ -139,6 +151,7 @@ class Devices:
             [self.names[j] for j in chosen] if self.names else (),
             [self.cards[j] for j in chosen] if self.cards else (),
             self.counts[chosen] * (1.0 if weights is None else weights),
+            {name: [values[j] for j in chosen] for name, values in self.live.items()},
         )
 
     def project(self, V: Matrix, W: Matrix) -> Devices:

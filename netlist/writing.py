@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -130,8 +130,9 @@ def _circuit(deck: Deck) -> list[Line]:
     lines = list(map(Line, _options(deck)))
     for name, (value, card) in deck.top.formulas.items():
         if card.kind == ".step":  # Nothing else defines it.
+            value = deck.settings.get(deck.top, {}).get(name, value)
             lines.append(Line(f".param {name}={number(value)}", card))
-    lines += _lines(deck.top)
+    lines += _lines(deck, deck.top)
     # ngspice knows only 0 and gnd as ground.
     for k, alias in enumerate(sorted(deck.grounds - {"gnd"})):
         word = re.compile(rf"(?<![^\s(,]){re.escape(alias)}(?![^\s),])", re.IGNORECASE)
@@ -140,16 +141,21 @@ def _circuit(deck: Deck) -> list[Line]:
     return lines
 
 
-def _lines(scope: Scope) -> Iterator[Line]:
+def _lines(deck: Deck, scope: Scope) -> Iterator[Line]:
     for card in scope.cards:
         if card.kind == ".subckt":
             yield Line(_renamed(card), card)
-            yield from _lines(card.spec)
+            yield from _lines(deck, card.spec)
             yield Line(".ends", card.spec.end)
         elif card.kind in _CIRCUIT:
             if card.kind == ".model" and (found := _RUNS_CODE.search(card.text)):
                 raise UnsupportedError(f"a {found[1]} model would run a program", card.where)
             yield Line(_renamed(card), card)
+            for name, value in deck.settings.get(scope, {}).items() if scope is deck.top else ():
+                if scope.formulas[name][1] is card:  # The last definition holds.
+                    yield Line(f".param {name}={number(value)}", card)
+        elif card.target in deck.settings:
+            yield Line(_one_line(_with_settings(card, deck.settings[card.target])), card)
         elif card.is_element:
             if not (card.text[0].isascii() and card.text[0].isalpha()):
                 raise UnsupportedError(f"ngspice has no element {card.text[0]!r}", card.where)
@@ -157,6 +163,14 @@ def _lines(scope: Scope) -> Iterator[Line]:
                 yield Line(_one_line(text), card)
         elif card.opaque and card.kind != ".options":
             raise UnsupportedError(f"this card is not passed to ngspice: {card.opaque}", card.where)
+
+
+def _with_settings(call: Card, settings: Mapping[str, float]) -> str:
+    text = call.text
+    for name, value in settings.items():
+        text = re.sub(rf"(?i)[\s,]{re.escape(name)}{_VALUE}", "", text)
+        text += f" {name}={number(value)}"
+    return text
 
 
 def _plain_elements(card: Card) -> list[str]:

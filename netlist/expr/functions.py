@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 
 from netlist.errors import InputError, UnsupportedError
-from netlist.expr.tree import ONE, ZERO, Const, Expr, call
+from netlist.expr.tree import ONE, ZERO, Const, Expr, Symbolic, call
 
 Function = Callable[..., Expr]
 
@@ -103,7 +103,7 @@ def _atan2(y: Expr, x: Expr) -> Expr:
 
 
 def _is_multiple(a: Expr, of: int) -> bool:
-    return isinstance(a, Const) and a.value % of == 0
+    return isinstance(a, Const) and not isinstance(a.value, Symbolic) and a.value % of == 0
 
 
 def _power_of_magnitude(a: Expr, b: Expr) -> Expr:
@@ -128,7 +128,7 @@ def _hspice_power(a: Expr, b: Expr) -> Expr:
 
 
 def _log10(a: Expr) -> Expr:
-    if isinstance(a, Const) and a.value > 0:
+    if isinstance(a, Const) and not isinstance(a.value, Symbolic) and a.value > 0:
         return Const(math.log10(a.value))
     return call("log", a) * (1 / math.log(10))
 

@@ -43,6 +43,16 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+class Symbolic(float):
+    """A constant that folds by rules of its own: see `netlist.expr.live`."""
+
+    __slots__ = ()
+
+    @staticmethod
+    def applied(op: str, *operands: float) -> float:
+        raise NotImplementedError
+
+
 class Expr:
     """An immutable, hashable expression. Arithmetic on it builds a new one."""
 
@@ -135,12 +145,21 @@ ZERO, ONE, TIME = Const(0.0), Const(1.0), Var("time")
 
 def call(op: str, *operands: Expr | float) -> Expr:
     """Apply one of `OPERATIONS`, folding constants and identities."""
-    args = tuple(a if isinstance(a, Expr) else Const(float(a)) for a in operands)
+    args = tuple(map(_operand, operands))
     values = [a.value for a in args if isinstance(a, Const)]
     if len(values) == len(args):
+        for value in values:
+            if isinstance(value, Symbolic):
+                return Const(value.applied(op, *values))
         with np.errstate(all="ignore"):
             return Const(float(OPERATIONS[op](*values)))
     return _identity(op, args) or Call(op, args)
+
+
+def _operand(a: Expr | float) -> Expr:
+    if isinstance(a, Expr):
+        return a
+    return Const(a if isinstance(a, Symbolic) else float(a))
 
 
 def _identity(op: str, args: tuple[Expr, ...]) -> Expr | None:
@@ -157,7 +176,7 @@ def _identity(op: str, args: tuple[Expr, ...]) -> Expr | None:
             return a
         case "pow", (_, Const(0)):
             return ONE
-        case "if", (Const(condition), a, b):
+        case "if", (Const(condition), a, b) if not isinstance(condition, Symbolic):
             return a if condition else b
         case "if", (_, a, b) if a == b:
             return a
@@ -190,8 +209,7 @@ def substitute(root: Expr, bindings: Mapping[str, Expr | float]) -> Expr:
         if isinstance(node, Call):
             done[node] = call(node.op, *(done[arg] for arg in node.args))
         elif isinstance(node, Var) and node.name in bindings:
-            bound = bindings[node.name]
-            done[node] = bound if isinstance(bound, Expr) else Const(float(bound))
+            done[node] = _operand(bindings[node.name])
         else:
             done[node] = node
     return done[root]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.polynomial import Polynomial
 
 from netlist.circuit import Behavioural, Controlled, Independent
@@ -84,9 +85,9 @@ def antiderivative(slope: Expr, own: Expr) -> Expr | None:
     for node in walk(slope, x):
         match node:
             case Const(value):
-                done[node] = Polynomial([value])
+                done[node] = _polynomial(value)
             case Var("x0"):
-                done[node] = Polynomial([0, 1])
+                done[node] = _polynomial(0.0, 1.0)
             case Call("neg", (a,)):
                 done[node] = -done[a]
             case Call("add" | "sub" as op, (a, b)):
@@ -94,7 +95,7 @@ def antiderivative(slope: Expr, own: Expr) -> Expr | None:
             case Call("mul", (a, b)):
                 done[node] = done[a] * done[b]
             case Call("div", (a, Const(value))) if value:
-                done[node] = done[a] / value
+                done[node] = done[a] * _polynomial(1 / value)
             case Call("pow", (a, Const(value))) if value in range(_MAX_DEGREE):
                 done[node] = done[a] ** int(value)
             case _:
@@ -102,8 +103,13 @@ def antiderivative(slope: Expr, own: Expr) -> Expr | None:
         if done[node].degree() > _MAX_DEGREE:
             return None
     scale = done[x].coef[-1]  # own = scale x0
-    integral = done[slope](Polynomial([0, 1 / scale])).integ()
-    return polynomial([own], [Const(float(c)) for c in integral.coef])
+    integral = [c / scale**k / (k + 1) for k, c in enumerate(done[slope].coef)]
+    return polynomial([own], [ZERO, *(Const(1.0 * c) for c in integral)])
+
+
+def _polynomial(*coefficients: float) -> Polynomial:
+    """Its coefficients are objects, so that live ones stay so."""
+    return Polynomial(np.array(coefficients, dtype=object))
 
 
 def place(

@@ -196,6 +196,8 @@ class _Evaluator:
 
     def resistance(self, ohms: float) -> float:
         """What stands for a resistance that is zero or nearly so."""
+        if abs(ohms) >= SMALLEST_OHMS:
+            return ohms
         if self.deck.dialect == "ngspice39":
             if not ohms:
                 self.deck.note("a resistor of zero is 1 milliohm, as in ngspice 39")

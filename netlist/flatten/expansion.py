@@ -23,6 +23,7 @@ from netlist.deck import GROUND, Card, Deck, Scope
 from netlist.errors import InputError
 from netlist.expr import variables
 from netlist.expr.affine import Terms
+from netlist.expr.live import array_of
 from netlist.flatten.body import Body
 from netlist.flatten.evaluation import evaluate_cards
 from netlist.flatten.instances import Hierarchy, Instance
@@ -224,13 +225,13 @@ class _Builder:
             if not columns.names:
                 continue
             prefixes, multipliers, ids = zip(*copies, strict=True)
-            table, m = np.array(ids, dtype=np.intp), np.array(multipliers)[:, None]
+            table, m = np.array(ids, dtype=np.intp), array_of(multipliers)[:, None]
             for prefix in prefixes:
                 names += [prefix + name for name in columns.names] if prefix else columns.names
             cards += columns.cards * len(copies)
             a.append(table[:, columns.a].ravel())
             b.append(table[:, columns.b].ravel())
-            own = np.array(columns.values)
+            own = array_of(columns.values)
             values.append((own * m if kind == "c" else own / m).ravel())
         if not names:
             return Branches()
@@ -259,7 +260,7 @@ class _Builder:
         if not kept:
             return Branches()
         names, a, b, values, cards = zip(*kept, strict=True)
-        return Branches(list(names), np.array(a), np.array(b), np.array(values), list(cards))
+        return Branches(list(names), np.array(a), np.array(b), array_of(values), list(cards))
 
     def circuit(self, probed: frozenset[str]) -> Circuit:
         inductors = self._branches("l")

@@ -96,7 +96,7 @@ class Hierarchy:
         for enclosing in reversed(list(scope.outward())[1:]):
             outer = Environment(self.deck, enclosing, outer)
             outer.is_stand_in = True
-        given = {name.lower(): (float(v), None, None) for name, v in (params or {}).items()}
+        given = {name.lower(): (1.0 * v, None, None) for name, v in (params or {}).items()}
         environment = Environment(self.deck, scope, outer, given)
         values = _values(environment)[0] if listed else {}
         return Instance(scope, "", values, 1.0, scope.pins, None, None, environment=environment)

@@ -12,6 +12,7 @@ from netlist.devices import Law
 from netlist.equations import Equations
 from netlist.errors import InputError, UnsupportedError
 from netlist.expr.affine import Terms
+from netlist.expr.live import array_of
 from netlist.memory import paused_collector
 from netlist.mna.groups import Entries, Member, behavioural_groups, junction_groups
 from netlist.mna.stamps import Stamps
@@ -24,13 +25,19 @@ def assemble(circuit: Circuit, pins: Sequence[str] = ()) -> Equations:
     The other nodes follow, then inductor currents, then other currents and inner nodes, which
     have a `#` in their names. Nothing is checked for being well posed: see `check_topology`.
     """
+    return stamped(circuit, pins)[0]
+
+
+def stamped(circuit: Circuit, pins: Sequence[str] = ()) -> tuple[Equations, Stamps, Stamps]:
+    """The equations, and the entries of E and of A before they were summed."""
     for device in circuit.opaque:
         prefix = f"{device.name}: " if device.card is None or device.card.is_element else ""
         raise UnsupportedError(prefix + device.reason, where(device.card))
     if GROUND in pins or len(set(pins)) < len(pins):
         raise InputError(f"pins must be distinct nodes other than ground, not {' '.join(pins)}")
     with paused_collector():
-        return _Assembler(circuit, pins).equations()
+        assembler = _Assembler(circuit, pins)
+        return assembler.equations(), assembler.E, assembler.A
 
 
 class _Assembler:
@@ -127,9 +134,8 @@ class _Assembler:
         self.signals += [f"i({name})" for name in coils.names]
         self.A.branches(self.state[coils.a], self.state[coils.b], states)
         self.E.add(states, states, coils.values)
-        mutual = couplings.values * np.sqrt(
-            np.abs(coils.values[couplings.a] * coils.values[couplings.b])
-        )
+        products = np.abs(coils.values[couplings.a] * coils.values[couplings.b])
+        mutual = couplings.values * products**0.5
         self.E.add(states[couplings.a], states[couplings.b], mutual)
         self.E.add(states[couplings.b], states[couplings.a], mutual)
 
@@ -181,7 +187,7 @@ class _Assembler:
         diodes = self.circuit.diodes
         a = np.array([self.through_ammeter(d.name, self.node_state[d.a]) for d in diodes], np.intp)
         b = self.state[[d.b for d in diodes]]
-        ohms = np.array([d.resistance for d in diodes])
+        ohms = array_of([d.resistance for d in diodes])
         behind = np.flatnonzero(ohms)
         inner = len(self.signals) + np.arange(len(behind))
         self.signals += [f"v({diodes[k].name}#internal)" for k in behind.tolist()]

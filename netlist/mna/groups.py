@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from netlist.deck import where
 from netlist.devices import Devices, DiodeCard, Law
 from netlist.errors import InputError
 from netlist.expr import Call, Const, Expr, Var, call, substitute, walk
+from netlist.expr.live import any_live
 from netlist.mna.junction import Structure, junction_law, junction_parameters
 from netlist.mna.stamps import Stamps
 
@@ -106,8 +108,12 @@ def behavioural_groups(laws: Sequence[Law], members: Sequence[Member], size: int
         bindings: dict[str, Expr | float] = {}
         names: dict[bytes, str] = {}
         params = {}
-        for k, column in enumerate(np.array(table).T):
-            if (column == column[0]).all():
+        live: dict[str, Sequence[float]] = {}
+        for k, values in enumerate(zip(*table, strict=True)):
+            column = np.array(values)
+            if any_live(values):
+                bindings[f"c{k}"], params[f"c{k}"], live[f"c{k}"] = Var(f"c{k}"), column, values
+            elif (column == column[0]).all():
                 bindings[f"c{k}"] = float(column[0])
             else:
                 name = names.setdefault(column.tobytes(), f"p{len(names)}")
@@ -115,7 +121,7 @@ def behavioural_groups(laws: Sequence[Law], members: Sequence[Member], size: int
         law = Law(
             shape.arity, substitute(shape.current, bindings), substitute(shape.charge, bindings)
         )
-        result.append(_devices(law, chosen, params, size))
+        result.append(replace(_devices(law, chosen, params, size), live=live))
     return result
 
 
@@ -132,7 +138,8 @@ def _shape(law: Law) -> tuple[Law, list[float]]:
 
     for node in walk(law.current, law.charge):
         if isinstance(node, Call):
-            fixed = node.op == "pow" and isinstance(node.args[1], Const)
+            last = node.args[-1]
+            fixed = node.op == "pow" and isinstance(last, Const) and not any_live([last.value])
             args = (opened(node.args[0]), node.args[1]) if fixed else map(opened, node.args)
             done[node] = call(node.op, *args)
     return Law(

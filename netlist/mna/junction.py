@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from netlist.devices import DiodeCard, Law, argument
 from netlist.expr import ZERO, Expr, Var, call
+from netlist.expr.live import Live, apply
 
 BOLTZMANN = 1.38064852e-23
 CHARGE = 1.6021766208e-19
@@ -50,7 +51,7 @@ def junction_parameters(
     model, unit = _at_temperature(card.model, celsius, nominal, as_in_39)
     area, perimeter = instance.get("area", 1.0), instance.get("pj", 0.0)
     p = {"is": unit["is"] * area, "nvt": unit["nvt"]}
-    p["vcrit"] = p["nvt"] * math.log(p["nvt"] / (math.sqrt(2) * p["is"]))
+    p["vcrit"] = p["nvt"] * _log(p["nvt"] / (math.sqrt(2) * p["is"]))
     side = unit["jsw"] * perimeter
     if "bv" in model:
         knee = model["ibv"] * (area if model["level"] == 3 else 1.0)
@@ -89,8 +90,8 @@ def _at_temperature(
     dt, vt = T - T0, BOLTZMANN * T / CHARGE
 
     def saturation(current: float, n: float) -> float:
-        growth = (T / T0 - 1) * model["eg"] / vt + model["xti"] * math.log(T / T0)
-        return current * math.exp(growth / n)
+        growth = (T / T0 - 1) * model["eg"] / vt + model["xti"] * _log(T / T0)
+        return current * _exp(growth / n)
 
     n, ns = model["n"], model.get("ns", 1.0)
     unit = {
@@ -124,19 +125,27 @@ def _at_temperature(
     return model, unit
 
 
+def _log(x: float) -> float:
+    return apply("log", x) if isinstance(x, Live) else math.log(x)
+
+
+def _exp(x: float) -> float:
+    return apply("exp", x) if isinstance(x, Live) else math.exp(x)
+
+
 def _potential_shift(T: float) -> float:
     """The part of the junction potential that follows silicon's band gap."""
     gap = 1.16 - 7.02e-4 * T * T / (T + 1108)
-    return gap - 1.1150877 * T / _REFERENCE - 3 * BOLTZMANN * T / CHARGE * math.log(T / _REFERENCE)
+    return gap - 1.1150877 * T / _REFERENCE - 3 * BOLTZMANN * T / CHARGE * _log(T / _REFERENCE)
 
 
 def _breakdown_voltage(bv: float, knee: float, saturation: float, vt: float, nbvt: float) -> float:
     """Where the exponential must start so that the current at -bv is `knee`."""
     if knee < saturation * bv / vt:
         return bv
-    start = bv - nbvt * math.log(1 + knee / saturation)
+    start = bv - nbvt * _log(1 + knee / saturation)
     for _ in range(25):
-        start = bv - nbvt * math.log(knee / saturation + 1 - start / vt)
+        start = bv - nbvt * _log(knee / saturation + 1 - start / vt)
         if abs(saturation * (math.exp((bv - start) / nbvt) - 1 + start / vt) - knee) <= 1e-9 * knee:
             break
     return start

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,13 @@ class Stamps:
             self.add(nodes, states, -sign)
             self.add(states, nodes, sign)
 
+    def entries(self) -> Iterator[tuple[int, int, float]]:
+        """Each row, column and value as it was stamped, a live value too."""
+        blocks = (zip(*(part.tolist() for part in block), strict=True) for block in self._blocks)
+        for row, column, value in itertools.chain(self._entries, *blocks):
+            if row >= 0 and column >= 0:
+                yield row, column, value
+
     def matrix(self, height: int, width: int) -> sp.csr_array:
         blocks = list(self._blocks)
         if self._entries:
@@ -41,7 +50,9 @@ class Stamps:
         kept = [(rows >= 0) & (columns >= 0) for rows, columns, _ in blocks]
         rows, columns, values = (
             np.concatenate(
-                [block[k][keep] for block, keep in zip(blocks, kept, strict=True)], dtype=dtype
+                [block[k][keep] for block, keep in zip(blocks, kept, strict=True)],
+                dtype=dtype,
+                casting="unsafe",
             )
             for k, dtype in enumerate((np.int32, np.int32, np.float64))
         )

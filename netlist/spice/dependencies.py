@@ -27,7 +27,7 @@ _MODEL_TYPES = {"d": "diode", "r": "resistor", "c": "capacitor", "l": "inductor"
 
 def trace_dependencies(deck: Deck) -> None:
     """Fill in the cards and each scope's `uses`."""
-    swept = swept_names(deck)
+    swept = {name: why for name, why in swept_names(deck).items() if name not in deck.live}
     graph = _Graph(deck, swept)
     for scope in deck.top.walk():
         alike: dict[Spec, Card] = {}

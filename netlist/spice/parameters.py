@@ -58,6 +58,8 @@ class Environment:
         self.scope = scope
         self.outer = outer
         self._given = given or {}
+        if settings := deck.settings.get(scope):
+            self._given = {**self._given, **{n: (v, None, None) for n, v in settings.items()}}
         self._values: dict[str, Expr] = {}
         self.is_stand_in = False  # for an enclosing scope that no call has instantiated
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from netlist.deck import Card, Deck, Scope
 from netlist.errors import InputError, UnsupportedError
 from netlist.expr.text import number as number_text
+from netlist.memory import paused_collector
 from netlist.numbers import number
 from netlist.spice import interpret, limits
 from netlist.spice.analyses import AnalysisReader, ranged, read_analyses
@@ -37,11 +38,12 @@ class _Target(NamedTuple):
     member: str = ""
 
 
-def stepped(deck: Deck) -> list[tuple[dict[str, float], Deck]]:
+def stepped(deck: Deck, most: int | None = None) -> list[tuple[dict[str, float], Deck]]:
     """Each point of the deck's `.step` cards, and a deck with those values and no such card.
 
     The first card changes fastest. A deck that steps nothing gives itself. The decks have the
     given one's `analyses` and `probes`; one that a card states by a stepped parameter follows it.
+    With `most`, only so many points are taken, evenly spread from the first to the last.
     """
     steps = [card for card in deck.top.intricate if card.kind == ".step"]
     if not steps:
@@ -63,13 +65,29 @@ def stepped(deck: Deck) -> list[tuple[dict[str, float], Deck]]:
     read_analyses(nominal)
     read_probes(nominal)
     runs = []
-    for rows in itertools.product(*(rows for _, rows in reversed(sweeps))):
+    points = list(itertools.product(*(rows for _, rows in reversed(sweeps))))
+    if most is not None and count > most:
+        points = [points[round(k * (count - 1) / (most - 1))] for k in range(most)]
+    for rows in points:
         values = [value for row in reversed(rows) for value in row]
         plain = _deck_at(deck, dict(zip(targets, values, strict=True)))
         plain.analyses = _following(deck.analyses, nominal.analyses, plain.analyses)
         plain.probes = _following(deck.probes, nominal.probes, plain.probes)
         runs.append((dict(zip(names, values, strict=True)), plain))
     return runs
+
+
+def stepped_values(deck: Deck) -> dict[str, list[float]]:
+    """The values that `.step` cards give to parameters and to the temperature."""
+    found = {}
+    for card in deck.top.intricate:
+        if card.kind == ".step":
+            with located(card):
+                targets, rows = _read_step(deck, card)
+            for target, values in zip(targets, zip(*rows, strict=True), strict=True):
+                if target.owner is None:
+                    found[target.name] = list(values)
+    return found
 
 
 def _following(given: Sequence[Item], nominal: Sequence[Item], now: Sequence[Item]) -> list[Item]:
@@ -182,15 +200,30 @@ def _deck_at(deck: Deck, values: Mapping[_Target, float]) -> Deck:
                 is_rival = is_rival and name in words(card.text.lower())
             if is_rival:
                 cards.append(_unread(step, text))
-    plain = Deck(
+    return _read_again(deck, cards, deck.live)
+
+
+def with_live(deck: Deck, names: Iterable[str]) -> Deck:
+    """A copy with cards of its own, none of which `varies` merely because these names do."""
+    cards = [_unread(card, card.text) for _, card in _in_reading_order(deck.top)]
+    fresh = _read_again(deck, cards, frozenset(names))
+    fresh.analyses, fresh.probes, fresh.notes = deck.analyses, deck.probes, list(deck.notes)
+    fresh.options, fresh.temperature = deck.options, deck.temperature
+    return fresh
+
+
+def _read_again(deck: Deck, cards: list[Card], live: frozenset[str]) -> Deck:
+    fresh = Deck(
         deck.path,
         deck.title,
         files=deck.files,
         dialect=deck.dialect,
         max_elements=deck.max_elements,
+        live=live,
     )
-    interpret(plain, cards)
-    return plain
+    with paused_collector():
+        interpret(fresh, cards)
+    return fresh
 
 
 def _in_reading_order(scope: Scope) -> Iterator[tuple[Scope, Card]]:

@@ -1,0 +1,74 @@
+"""The ranges of parameters, and points within them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from netlist.expr.live import TEMPERATURE
+
+Ranges = Mapping[str, tuple[float, float]]
+
+_WIDE = 2.0  # A positive range whose ends differ by more than this factor is sampled by ratios.
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Every parameter anywhere in its range, whatever the others are."""
+
+    ranges: Ranges
+
+    def __bool__(self) -> bool:
+        return bool(self.ranges)
+
+    @property
+    def middle(self) -> dict[str, float]:
+        return self._points(np.full((1, len(self.ranges)), 0.5))[0]
+
+    def spread(self, count: int, rng: np.random.Generator) -> list[dict[str, float]]:
+        """A Latin hypercube: each range is cut into `count` parts, and each part has a point."""
+        parts = np.array([rng.permutation(count) for _ in self.ranges]).T.reshape(count, -1)
+        return self._points((parts + rng.random(parts.shape)) / count)
+
+    def corners(self, most: int, rng: np.random.Generator) -> list[dict[str, float]]:
+        """All of them, or else `most`. Each is followed by its opposite, and all low is first."""
+        others = len(self.ranges) - 1
+        if 2**others <= 4 * most:
+            halves = np.array([(0, *ends) for ends in itertools.product((0, 1), repeat=others)])
+            halves[1:] = rng.permutation(halves[1:])
+        else:
+            halves = rng.integers(2, size=(most, 1 + others))
+            halves[0] = 0
+        pairs = np.stack([halves, 1 - halves], axis=1).reshape(-1, 1 + others)
+        return self._points(pairs[:most])
+
+    def covering(self, count: int, rng: np.random.Generator) -> list[dict[str, float]]:
+        """Corners, where errors tend to be largest, and then as many points between them."""
+        corners = self.corners((count + 1) // 2, rng)
+        return corners + self.spread(count - len(corners), rng)
+
+    def is_by_ratios(self, name: str) -> bool:
+        low, high = self.ranges[name]
+        return name != TEMPERATURE and 0 < _WIDE * low < high
+
+    def _points(self, shares: np.ndarray) -> list[dict[str, float]]:
+        points: list[dict[str, float]] = [{} for _ in shares]
+        for (name, (low, high)), column in zip(self.ranges.items(), shares.T, strict=True):
+            for point, share in zip(points, column.tolist(), strict=True):
+                if self.is_by_ratios(name):
+                    point[name] = low ** (1 - share) * high**share
+                else:
+                    point[name] = low * (1 - share) + high * share
+        return points
+
+
+def columns_of(points: list[dict[str, float]]) -> dict[str, np.ndarray]:
+    """Each parameter's value at every point, on which a formula is evaluated all at once."""
+    return {name: np.array([point[name] for point in points]) for name in points[0]}
+
+
+def in_words(point: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}={value:.4g}" for name, value in point.items())
