@@ -154,7 +154,7 @@ def _lines(deck: Deck, scope: Scope) -> Iterator[Line]:
             for name, value in deck.settings.get(scope, {}).items() if scope is deck.top else ():
                 if scope.formulas[name][1] is card:  # The last definition holds.
                     yield Line(f".param {name}={number(value)}", card)
-        elif card.target in deck.settings:
+        elif card.target and card.target in deck.settings:
             yield Line(_one_line(_with_settings(card, deck.settings[card.target])), card)
         elif card.is_element:
             if not (card.text[0].isascii() and card.text[0].isalpha()):

@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from mor_plugins.errors import InputError
 from mor_plugins.systems.base import System
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.nonlinear import NonlinearSystem
+from mor_plugins.systems.parametric import ParametricSystem, at_point
 from netlist.devices import Matrix
+from netlist.expr.live import Point
 from netlist.sources import Source
 
 
@@ -90,6 +93,25 @@ class Multiport:
             T[p:, :p] = lift.toarray() if sp.issparse(lift) else lift
         return replace(self, system=self.system.project(T), signals=(), is_realized=False)
 
+    def at(self, point: Point | None = None, **values: float) -> Multiport:
+        """A model with live parameters at one point, as `ParametricSystem.at` gives it.
+
+        point, values  Values by name, as in `at(tim=2)`. Any other parameter is nominal.
+
+        Returns a `Multiport` that has no parameters.
+        """
+        if isinstance(self.system, ParametricSystem):
+            return replace(self, system=self.system.at(point, **values))
+        for name in {**(point or {}), **values}:
+            raise InputError(f"this model has no live parameter, so {name} cannot be set")
+        return self
+
     def __repr__(self) -> str:
         sizes = f"order={self.order}, devices={self.system.device_count}"
         return f"Multiport(pins={self.pins}, {sizes})"
+
+
+def block_at(block: Multiport, point: Point) -> Multiport:
+    """Any block at a point. Names that it does not know are ignored."""
+    system = at_point(block.system, point)
+    return block if system is block.system else replace(block, system=system)

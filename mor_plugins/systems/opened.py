@@ -9,6 +9,12 @@ import scipy.sparse as sp
 
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import device_states
+from mor_plugins.systems.parametric import (
+    ParametricSystem,
+    has_live_matrices,
+    with_parameters,
+    without_parameters,
+)
 
 
 class Opened:
@@ -22,9 +28,11 @@ class Opened:
         signals = [block.signals[k] for k in states] if block.signals else []
         names = [signals[k][2:-1] if signals else f"#{k}" for k in range(p, int(is_pin.sum()))]
         self.pins, self._devices = block.pins, moved.devices
-        self.linear = replace(
-            block, system=replace(moved, devices=()), pins=(*block.pins, *names), signals=signals
+        self._live = system if isinstance(system, ParametricSystem) else None
+        network = replace(
+            moved if has_live_matrices(moved) else without_parameters(moved), devices=()
         )
+        self.linear = replace(block, system=network, pins=(*block.pins, *names), signals=signals)
 
     def close(self, model: Multiport) -> Multiport:
         """A model of `linear` with the devices back in place, and their terminals inside again."""
@@ -33,4 +41,6 @@ class Opened:
         shape = self.linear.system.order, model.system.order
         P = sp.csr_array((np.ones(terminals), (rows, rows)), shape=shape)
         devices = tuple(group.project(P, P) for group in self._devices)
-        return replace(model, system=replace(model.system, devices=devices), pins=self.pins)
+        system = replace(model.system, devices=devices)
+        system = system if self._live is None else with_parameters(system, self._live)
+        return replace(model, system=system, pins=self.pins)

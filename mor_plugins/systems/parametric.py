@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -116,6 +116,15 @@ def with_parameters(system: NonlinearSystem, like: ParametricSystem) -> Parametr
     return replace(like, **_parts(system), terms=terms)
 
 
+def without_parameters(system: NonlinearSystem) -> NonlinearSystem:
+    """The nominal linear part, with the devices as they are."""
+    return NonlinearSystem(**_parts(system))
+
+
+def has_live_matrices(system: object) -> TypeGuard[ParametricSystem]:
+    return isinstance(system, ParametricSystem) and len(system.terms) > 1
+
+
 def box_of(system: object) -> Box:
     """The ranges of a system's parameters, which are none for most."""
     return Box(system.ranges if isinstance(system, ParametricSystem) else {})
@@ -135,7 +144,8 @@ def at_point(system: NonlinearSystem, point: Point) -> NonlinearSystem:
             shares = zip(weights, system.terms, strict=True)
             parts[name] = sum(weight * getattr(term, name) for weight, term in shares)
     groups = (_devices_at(group, point, system) for group in system.devices)
-    return NonlinearSystem(**parts | {"devices": tuple(x for each in groups for x in each)})
+    parts["devices"] = tuple(group for each in groups for group in each)
+    return NonlinearSystem(**parts)
 
 
 def _parts(system: NonlinearSystem) -> dict[str, Matrix]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,3 +19,22 @@ class Trajectory(NamedTuple):
     times: np.ndarray
     states: np.ndarray
     inputs: np.ndarray
+
+    @property
+    def point(self) -> Mapping[str, float]:
+        """The values of the live parameters in this run. Any that it lacks were nominal."""
+        return getattr(self, "_point", {})
+
+
+class TrajectoryAt(Trajectory):
+    """One with a `point`. It still unpacks into three."""
+
+    _point: Mapping[str, float]
+
+    @classmethod
+    def of(cls, run: Trajectory, point: Mapping[str, float]) -> Trajectory:
+        if not point:
+            return run
+        placed = cls(*run)
+        placed._point = point
+        return placed

@@ -7,7 +7,7 @@ checked against a plain evaluation.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -176,10 +176,19 @@ def constants(*roots: Expr) -> list[float]:
 
 def spelled_out(root: Expr) -> Expr:
     """The expression with the formula of each live constant in its place."""
+    return _with_constants(root, formula)
+
+
+def at_values(root: Expr, point: Point) -> Expr:
+    """The expression with the number of each live constant at this point."""
+    return _with_constants(root, lambda value: Const(value_at(value, point)))
+
+
+def _with_constants(root: Expr, new: Callable[[float], Expr]) -> Expr:
     done: dict[Expr, Expr] = {}
     for node in walk(root):
         if isinstance(node, Call):
             done[node] = Call(node.op, tuple(done[arg] for arg in node.args))
         else:
-            done[node] = formula(node.value) if isinstance(node, Const) else node
+            done[node] = new(node.value) if isinstance(node, Const) else node
     return done[root]

@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mor_plugins.errors import InputError, UnsupportedError
+from mor_plugins.flow.parameters.space import Space, space_of
+from mor_plugins.flow.parameters.uses import LiveUses, Uses
 from mor_plugins.flow.split import rewrite
 from mor_plugins.flow.split.bench import Pairing, with_definitions
 from mor_plugins.flow.split.blocks import Block, Site, multiport
 from mor_plugins.flow.split.groups import Group, Grouper, Sizes
+from mor_plugins.flow.split.live import DEPENDENT, hold_calls_of_owners, with_live_parameters
 from mor_plugins.flow.split.names import Names, callers_first, nearest
 from mor_plugins.flow.split.noise import staying_for_noise
-from mor_plugins.flow.split.notes import assumptions, deck_notes, fixed_parameters
+from mor_plugins.flow.split.notes import assumptions, deck_notes, fixed_parameters, held_notes
 from mor_plugins.flow.split.rewrite import Body
 from mor_plugins.flow.split.variants import Variant, find_variants
 from mor_plugins.flow.split.wiring import distribute
+from mor_plugins.systems.box import Ranges
 from netlist.circuit import Circuit
 from netlist.deck import Card, Deck, Scope
+from netlist.expr.live import Point
 from netlist.flatten import Instance, flatten, instances
 from netlist.memory import paused_collector
 from netlist.spice import read_deck
+from netlist.spice.sweeps import with_live
 
 __all__ = ["Block", "Site", "Split", "definition", "split"]
 
@@ -40,6 +46,7 @@ class Split:
 
     `subckt` and `keep` are what was asked for. `left` counts the elements that are in no block,
     as typed and not once for each instance, by the reason. `names` are those that must survive.
+    `space` has the parameters that stay live.
     """
 
     deck: Deck
@@ -53,6 +60,8 @@ class Split:
     _variants: Sequence[Variant]
     _homes: Mapping[Block, Variant]
     names: Names
+    space: Space
+    _held: Mapping[Card, str]
 
     @property
     def is_library(self) -> bool:
@@ -66,20 +75,21 @@ class Split:
 
     def notes_for(self, replaced: Sequence[Block]) -> list[str]:
         """What the user must know if these blocks are replaced."""
-        return [*self._notes, *deck_notes(self._pairing.bench, replaced, self._variants)]
+        notes = [*self._notes, *held_notes(self._held)]
+        return notes + deck_notes(self._pairing.bench, replaced, self._variants)
 
     def why_nothing(self) -> str:
         """The commonest reasons for which elements are in no block."""
         reasons = Counter(self.left).most_common(3)
         return "; ".join(f"{why} ({count:,})" for why, count in reasons) or "there is no element"
 
-    def surroundings(self) -> Circuit:
+    def surroundings(self, point: Point | None = None) -> Circuit:
         """The bench, flat and without the cards of any block. It may hold opaque devices."""
         without: dict[str, set[Card]] = defaultdict(set)
         for block in self.blocks:
             for site in block.sites:
                 without[site.path].update(block.cards)
-        return flatten(self._bench(), without=dict(without))
+        return flatten(self.space.deck_at(self._bench(), point or {}), without=dict(without))
 
     def rewrite(self, replacements: Replacements, folder: Path) -> str:
         """The user's file, with these lines in place of these blocks, to be run from `folder`."""
@@ -191,14 +201,21 @@ def split(
     bench: Deck | Path | str | None = None,
     eager: bool = False,
     noise: bool = False,
+    live: Ranges | None = None,
+    as_typed: bool = False,
 ) -> Split:
     """The blocks of `deck`, or of its definition `subckt`, as `bench` or else the deck uses them.
 
     The nodes in `keep` stay terminals. `eager` accepts small blocks where there is no large one.
     Where `noise` is to be kept, each probed node is a pin.
+    Unless `live` is None, the blocks follow those parameters and the ones that the bench sweeps.
+    With `as_typed`, the elements that depend on them stay out of the blocks.
     """
-    asked = definition(deck, subckt) if subckt else None
     world = deck if bench is None else _bench_for(deck, bench)
+    if space := (Space() if live is None else space_of(world, live)):
+        world = with_live(world, space.names)
+        deck = world if bench is None else deck
+    asked = definition(deck, subckt) if subckt else None
     pairing = Pairing(deck, world)
     ours = set(pairing.scopes)
     entries = {scope for scope, twin in pairing.scopes.items() if asked in (None, twin)}
@@ -211,8 +228,11 @@ def split(
     if bench is not None and not on_bench:
         what = f"'{asked.typed_name}'" if asked else f"anything in {deck.path.name}"
         raise InputError(f"{world.path.name} does not use {what}")
+    uses_of: Callable[[Deck], Uses] = instances
     if world.is_library or (asked and not on_bench):
-        uses = _uses_alone(deck, asked, notes)
+        uses, uses_of = _uses_alone(deck, asked, notes), lambda x: _uses_alone(x, asked, [])
+    live_uses = LiveUses(space, world, uses_of)
+    hold_calls_of_owners(world, live_uses)
     roots = [scope for scope, found in uses.items() if found[0].parent is None]
     scopes = callers_first(roots)
 
@@ -232,20 +252,32 @@ def split(
 
     every = [use for found in uses.values() for use in found]
     multiplied = {use.scope for use in every if use.multiplier != 1}
-    for sizes in (Sizes(asked_for=entries if asked else ()), *(_SMALLER if eager else ())):
-        grouper = Grouper(world, scopes, multiplied, names, sizes)
-        variants = find_variants(scopes, every, grouper, foreign, entries.__contains__)
-        if any(group.inner_nodes for variant in variants for group in variant.groups):
+    held: dict[Card, str] = {}
+    while True:
+        for sizes in (Sizes(asked_for=entries if asked else ()), *(_SMALLER if eager else ())):
+            grouper = Grouper(world, scopes, multiplied, names, sizes)
+            variants = find_variants(
+                scopes, every, grouper, foreign, entries.__contains__, live_uses.changing
+            )
+            if any(group.inner_nodes for variant in variants for group in variant.groups):
+                break
+        homes, left, obstacles = _make_blocks(deck, pairing, variants, on_bench, live_uses)
+        if as_typed:
+            obstacles |= {card: DEPENDENT for block in homes for card in block.live_cards}
+        if not obstacles.keys() - held.keys():
             break
+        held |= obstacles
+        for card, reason in obstacles.items():
+            card.varies = reason  # These cards are the split's own copies.
 
-    homes, left = _make_blocks(deck, pairing, variants, on_bench)
     if on_bench or not (asked or world.is_library):
         # What stays as typed must be sound too. This also notes how it was read.
         flatten(world, without={card for block in homes for card in block.cards})
     simulated = world if on_bench else None
     return Split(
-        deck, simulated, list(homes), asked, keep, left, notes, pairing, variants, homes, names
-    )
+        deck, simulated, list(homes), asked, keep, left, notes, pairing, variants, homes, names,
+        space, held,
+    )  # fmt: skip
 
 
 def definition(deck: Deck, name: str) -> Scope:
@@ -283,14 +315,16 @@ def _uses_alone(deck: Deck, asked: Scope | None, notes: list[str]) -> dict[Scope
 
 
 def _make_blocks(
-    deck: Deck, pairing: Pairing, variants: Sequence[Variant], on_bench: bool
-) -> tuple[dict[Block, Variant], Counter[str]]:
+    deck: Deck, pairing: Pairing, variants: Sequence[Variant], on_bench: bool, live: LiveUses
+) -> tuple[dict[Block, Variant], Counter[str], dict[Card, str]]:
+    """The blocks, the reasons for what is left, and the cards that no model could follow."""
     world = pairing.bench
     stem = _unused_stem([deck, world])
     versions = Counter(variant.scope for variant in variants if variant.groups)
     homes: dict[Block, Variant] = {}
     left: Counter[str] = Counter()
     taken: Counter[str] = Counter()
+    obstacles: dict[Card, str] = {}
     for variant in variants:
         scope, first = variant.scope, variant.instances[0]
         left.update(filter(None, variant.kept.values()))
@@ -320,10 +354,16 @@ def _make_blocks(
             block = Block(
                 name, model, group.elements, where, sites, f"{stem}{len(homes) + 1}_", circuit,
                 scope, group.cards + group.unobserved, group.whole, group.pooled,
-                assumptions(group, first), fixed_parameters(group, first),
+                parameters=fixed_parameters(group, first),
             )  # fmt: skip
-            homes[block] = variant
-    return homes, left
+            if live.space:
+                found = with_live_parameters(block, group.cards, world, variant.instances, live)
+                if isinstance(found, dict):
+                    obstacles |= found
+                    continue
+                block = found
+            homes[replace(block, assumptions=assumptions(group, first, block))] = variant
+    return homes, left, obstacles
 
 
 def _terminals(

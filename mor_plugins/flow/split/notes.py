@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mor_plugins.flow.split.blocks import Block
 from mor_plugins.flow.split.groups import VARYING, Group, has_initial, is_source
@@ -11,17 +11,18 @@ from mor_plugins.flow.split.names import callers_first, dependants, words
 from mor_plugins.flow.split.variants import Variant
 from netlist.deck import Card, Deck
 from netlist.errors import MOST_LISTED, listed
+from netlist.expr.live import TEMPERATURE
 from netlist.flatten import Instance
 
 _TEMPERATURE = re.compile(r"(?i)\btc[12]?\s*=|\btemper\b")
 
 
-def assumptions(group: Group, instance: Instance) -> list[str]:
+def assumptions(group: Group, instance: Instance, block: Block) -> list[str]:
     """What a model of these cards takes as fixed, or leaves out."""
     cards, notes = _computed(group), []
-    if frozen := [f"{name}={value:g}" for name, value in fixed_parameters(group, instance).items()]:
+    if frozen := [f"{name}={value:g}" for name, value in block.parameters.items()]:
         notes.append(f"parameters are fixed in the model: {listed(frozen)}")
-    if any(_TEMPERATURE.search(card.text) for card in cards):
+    if TEMPERATURE not in block.live and any(_TEMPERATURE.search(card.text) for card in cards):
         notes.append("values that depend on temperature are fixed at the deck's")
     if initial := [card.name for card in cards if has_initial(card)]:
         notes.append(f"the bench has no uic, and the model has no IC= of {listed(initial)}")
@@ -71,3 +72,11 @@ def deck_notes(deck: Deck, blocks: Sequence[Block], variants: Sequence[Variant])
         if card.opaque and not card.is_element and card.kind not in (".include", ".lib", ".model"):
             notes.append(f"{card.where}: {card.opaque}: it stays, and the models ignore it")
     return notes
+
+
+def held_notes(held: Mapping[Card, str]) -> list[str]:
+    """Which elements follow the live parameters by staying as typed, and why."""
+    names: dict[str, list[str]] = {}
+    for card, reason in held.items():
+        names.setdefault(reason, []).append(card.name)
+    return [f"as typed, since {reason}: {listed(sorted(x))}" for reason, x in names.items()]

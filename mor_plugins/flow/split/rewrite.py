@@ -86,7 +86,9 @@ def write_definition(
         for card in (version.scope.header, *version.scope.cards)
         if card and not version.drops(card)
     )
-    wanted = _supporting(deck.top, texts)
+    bodies = [version for versions in writer.versions.values() for version in versions]
+    new = [x for body in bodies for lines in body.edits.values() for x in lines if x[0] != "*"]
+    wanted = _supporting(deck.top, [*texts, *(line for line in new if "{" in line or "'" in line)])
     devices_stay = any(card.opaque for scope in writer.versions for card in scope.cards)
     for card in deck.top.cards:
         unread = card.kind in _INCLUDES and card.spec is None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mor_plugins.flow.split.groups import VARYING, Group, Grouper
@@ -34,11 +34,13 @@ def find_variants(
     grouper: Grouper,
     foreign: Callable[[Scope], Sequence[Card] | None],
     entries: Callable[[Scope], bool],
+    live: Mapping[Scope, set[str]],
 ) -> list[Variant]:
     """Walk down from the instances that have no parent, grouping the cards of each variant.
 
     `foreign(scope)` are the scope's elements that are not ours to change, or None if no part of it
     is. From those, only calls of `entries` and of other foreign scopes are followed.
+    Instances may differ in the `live` names of their scope, which a model follows.
     """
     children: dict[tuple[Instance | None, Card | None], Instance] = {}
     # By scope: who calls it, with which card, whether from outside, and the instances so made.
@@ -55,9 +57,9 @@ def find_variants(
         alike: dict[object, Variant] = {}
         public = [i for _, _, outside, made in arrivals[scope] if outside for i in made]
         if public:
-            alike[_signature(public)] = Variant(scope, [], public=True)
+            alike[_signature(public, live)] = Variant(scope, [], public=True)
         for caller, card, outside, made in arrivals[scope]:
-            key = next(iter(alike)) if outside else _signature(made)
+            key = next(iter(alike)) if outside else _signature(made, live)
             variant = alike.setdefault(key, Variant(scope, [], public=False))
             variant.instances += made
             if caller and card:
@@ -66,7 +68,7 @@ def find_variants(
         for variant in alike.values():
             held = dict.fromkeys(scope.elements if others is None else others, "")
             if others is not None:
-                varying = dict.fromkeys(_varying(variant, children), VARYING)
+                varying = dict.fromkeys(_varying(variant, children, live), VARYING)
                 variant.groups, variant.kept = grouper.group(scope, varying | held)
             for card in scope.cards:
                 target, outside = card.target, card in held
@@ -79,15 +81,22 @@ def find_variants(
     return variants
 
 
-def _signature(instances: Iterable[Instance]) -> frozenset[frozenset[tuple[str, float]]]:
-    return frozenset(frozenset(instance.params.items()) for instance in instances)
+def _signature(
+    instances: Iterable[Instance], live: Mapping[Scope, set[str]]
+) -> frozenset[frozenset[tuple[str, float]]]:
+    return frozenset(
+        frozenset(pair for pair in each.params.items() if pair[0] not in live.get(each.scope, ()))
+        for each in instances
+    )
 
 
 def _varying(
-    variant: Variant, children: dict[tuple[Instance | None, Card | None], Instance]
+    variant: Variant,
+    children: dict[tuple[Instance | None, Card | None], Instance],
+    live: Mapping[Scope, set[str]],
 ) -> list[Card]:
     """The elements whose values are not the same in all instances."""
-    sets = _signature(variant.instances)
+    sets = _signature(variant.instances, live)
     if len(sets) == 1:
         return []
     differing = frozenset.union(*sets) - frozenset.intersection(*sets)
@@ -96,6 +105,6 @@ def _varying(
     def differs(card: Card) -> bool:
         made = (children[i, card] for i in variant.instances if (i, card) in children)
         values = card.text.split(None, 1 + len(card.nodes))[-1]
-        return bool(words(values) & names) or len(_signature(made)) > 1
+        return bool(words(values) & names) or len(_signature(made, live)) > 1
 
     return list(filter(differs, variant.scope.elements))

@@ -1,0 +1,88 @@
+"""A block's part in the live parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mor_plugins.errors import InputError
+from mor_plugins.flow.parameters.tracing import Traced
+from mor_plugins.flow.parameters.uses import LiveUses
+from mor_plugins.flow.split.blocks import Block
+from netlist.circuit import Circuit
+from netlist.deck import Card, Deck
+from netlist.expr.live import TEMPERATURE, Live, Point
+from netlist.flatten import Instance, flatten
+
+DEPENDENT = "it depends on a live parameter"
+OWN_PARAMETER = "it calls a subcircuit whose own parameter stays live"
+
+
+def hold_calls_of_owners(deck: Deck, live: LiveUses) -> None:
+    """Inside a larger block, such a call could no longer be given another value."""
+    for scope in deck.top.walk():
+        for card in scope.intricate:
+            if card.target and live.space.owns(card.target):
+                card.varies = card.varies or OWN_PARAMETER
+
+
+def with_live_parameters(
+    block: Block, cards: Sequence[Card], deck: Deck, uses: Sequence[Instance], live: LiveUses
+) -> Block | dict[Card, str]:
+    """The block as it follows the parameters, or else the cards that must first stay as typed."""
+    first, ranges = uses[0], live.ranges(uses)
+    changing = live.changing[block.scope]
+    fixed = {name: value for name, value in first.params.items() if name not in changing}
+    nominal = _typed(first, list(ranges))
+
+    def flat(params: Point, celsius: float) -> Circuit:
+        return flatten(replace(deck, temperature=celsius), block.scope, cards=cards, params=params)
+
+    def circuit_at(point: Point) -> Circuit:
+        values = {**nominal, **point}
+        celsius = values.pop(TEMPERATURE, deck.temperature)
+        return flat(fixed | values, celsius)
+
+    block = replace(
+        block,
+        live={name: span for name, span in ranges.items() if name == TEMPERATURE},
+        parameters={name: x for name, x in block.parameters.items() if name not in changing},
+    )
+    if not ranges:
+        return block
+    named = {name: Live.named(name, value) for name, value in nominal.items()}
+    traced = Traced(circuit_at(named), ranges, nominal)
+
+    # The reader's own numbers, at a point that is special in no way, show what tracing has lost.
+    point = live.space.box.spread(1, np.random.default_rng(0))[0]
+    params, celsius = live.params_at(first, point), point.get(TEMPERATURE, deck.temperature)
+    try:
+        plain = flat(params, celsius)
+    except InputError as error:
+        raise InputError(f"{error.cause}, within the ranges of --param", error.where) from None
+    if obstacles := traced.untraced(plain, {**params, TEMPERATURE: celsius}):
+        return obstacles
+    if not traced.ranges:
+        return block
+    if isinstance(model := traced.multiport(block.model), dict):
+        return model
+    names = list(traced.ranges)
+    sites = [
+        site._replace(typed=_typed(use, names), formulas=live.formulas(use, names))
+        for site, use in zip(block.sites, uses, strict=False)
+    ]
+    return replace(
+        block,
+        model=model,
+        sites=tuple(sites),
+        live={**traced.ranges, **block.live},
+        live_cards=traced.cards,
+        circuit_at=circuit_at,
+    )
+
+
+def _typed(use: Instance, names: Sequence[str]) -> dict[str, float]:
+    celsius = use.environment.deck.temperature
+    return {name: celsius if name == TEMPERATURE else use.params[name] for name in names}
