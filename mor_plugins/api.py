@@ -20,15 +20,17 @@ from mor_plugins import registry
 from mor_plugins.errors import InputError, Location, ToleranceError, UnsupportedError, unknown
 from mor_plugins.files import atomic
 from mor_plugins.flow.request import DEFAULT_TOL, JUDGES, MEAS, Request
-from mor_plugins.options import checked, typed_options
+from mor_plugins.options import checked, options_of, typed_options
 from mor_plugins.present import outputs
 from mor_plugins.results import BlockResult, Comparison, Reduction, Verification, Waveforms
 from mor_plugins.results.summaries import source_name
 from mor_plugins.simulation.choice import runnable_by, simulator_for, with_fallback
 from mor_plugins.simulation.user_setup import Files, using_setup
 from mor_plugins.systems.base import System
+from mor_plugins.systems.box import in_words
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.scattering import SParameters
+from mor_plugins.systems.parametric import ParametricSystem
 from netlist.deck import Deck
 
 log = logging.getLogger(__name__)
@@ -137,6 +139,7 @@ def reduce(
     osdi: Files = (),
     judge: str = "waveform",
     noise: bool | None = None,
+    params: Mapping[str, tuple[Number, Number]] | None = None,
     **more_options: Any,
 ) -> Reduction:
     """Make a smaller model of a circuit or a system, and measure its error.
@@ -166,6 +169,8 @@ def reduce(
                   bench's measurements.
     noise         Whether the models keep the noise at their pins. By default they do if the bench
                   has a noise analysis.
+    params        The range of each parameter that the model follows, as in `{"tim": (0.3, 3)}`.
+                  "temp" is the temperature. Those that the bench sweeps are added by themselves.
     more_options  The method's options, as in `q1=6`.
 
     Returns a `Reduction`. One that misses `tol` comes with a warning and with `met` false, and
@@ -174,8 +179,15 @@ def reduce(
     from mor_plugins.flow.tasks import executor
 
     start, given = time.perf_counter(), {**(options or {}), **more_options}
-    request = _request(order, tol, fmax, ranges, subckt, keep, simulator, timeout, seed, judge)
-    request = replace(request, noise=checked(noise, bool | None, "noise"))
+    # A plugin's own option keeps its name.
+    own = options_of(registry.reducer(method))
+    if "noise" in own and noise is not None:
+        given["noise"], noise = noise, None
+    if "params" in own and params not in (None, {}):
+        given["params"], params = params, None
+    request = _request(
+        order, tol, fmax, ranges, subckt, keep, simulator, timeout, seed, judge, noise, params
+    )
     request = _with_method(request, method, given, tol is not None)
     source = _for_bench(_runnable(source), bench)
     with _few_threads(), executor(jobs, scheduler) as workers:
@@ -429,6 +441,7 @@ def _request(
     seed: int = 0,
     judge: str = "waveform",
     noise: bool | None = None,
+    params: Mapping[str, Any] | None = None,
 ) -> Request:
     if judge not in JUDGES:
         raise unknown("judge", str(judge), JUDGES)
@@ -437,17 +450,12 @@ def _request(
         raise InputError(f"the order must be at least 1, not {order}")
     if seed < 0:
         raise InputError(f"the seed must not be negative, as {seed} is")
-    limits = {}
-    for pin, ends in (ranges or {}).items():
-        low, high = checked(ends, tuple[float, float], f"the range of {pin}")
-        if not -math.inf < low <= high < math.inf:
-            raise InputError(f"the range of {pin} must go from low to high, not {low:g}:{high:g}")
-        limits[pin.lower()] = low, high
     return Request(
         order=order,
         tol=_positive(tol, "the tolerance") or (None if order else DEFAULT_TOL),
         fmax=_positive(fmax, "the highest frequency"),
-        ranges=limits,
+        ranges=_spans(ranges),
+        params=_live_ranges(params),
         subckt=subckt,
         keep=(keep,) if isinstance(keep, str) else tuple(keep),
         simulator=simulator_for((), simulator),
@@ -456,6 +464,23 @@ def _request(
         judge=judge,
         noise=checked(noise, bool | None, "noise"),
     )
+
+
+def _spans(given: Mapping[str, Any] | None) -> dict[str, tuple[float, float]]:
+    spans = {}
+    for name, ends in (given or {}).items():
+        low, high = checked(ends, tuple[float, float], f"the range of {name}")
+        if not -math.inf < low <= high < math.inf:
+            raise InputError(f"the range of {name} must go from low to high, not {low:g}:{high:g}")
+        spans[name.lower()] = low, high
+    return spans
+
+
+def _live_ranges(given: Mapping[str, Any] | None) -> dict[str, tuple[float, float]]:
+    spans = _spans(given)
+    if "temper" in spans:
+        spans["temp"] = spans.pop("temper")
+    return spans
 
 
 def _positive(value: Number | None, what: str) -> float | None:
@@ -512,6 +537,11 @@ def _reduce(source: Any, request: Request) -> Reduction:
         raise InputError("--judge meas needs a SPICE deck with a test bench")
     if request.noise:
         raise InputError("--noise needs a SPICE netlist")
+    if request.params:
+        raise InputError("--param needs a SPICE netlist, whose parameters it names")
+    if isinstance(source, ParametricSystem):
+        log.warning("the system is reduced at %s alone", in_words(source.nominal))
+        source = source.at()
     if isinstance(source, System):
         from mor_plugins.flow.matrices import reduce_system
 

@@ -137,6 +137,8 @@ class Reducer:
     gives         The type of its models of nonlinear systems, so that a format that cannot hold
                   them is refused before the work. A method for a `Multiport` is otherwise taken to
                   keep the devices.
+    keeps_parameters  Given a block whose system is a `ParametricSystem`, it returns such a model,
+                  as `project` does. Any other method gets the block at its nominal values.
 
     A `System` has its equilibrium at x = 0, u = 0, and its model may be any `System` with the same
     inputs and outputs. A `Multiport` is the block itself, and its model is a `Multiport` with the
@@ -154,6 +156,7 @@ class Reducer:
     plain_rc: bool = False
     chooses: bool = False
     gives: type | None = None
+    keeps_parameters: bool = False
 
     @property
     def types(self) -> tuple[type, ...]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adapters.spice.live import expression, live_cards, value_text, weight_cards
 from adapters.spice.styles import STYLES, Style
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.synthesis import GROUND, synthesize
@@ -26,7 +27,7 @@ from mor_plugins.synthesis.network import (
 from mor_plugins.systems.multiport import Multiport
 from netlist.devices import argument
 from netlist.expr import Expr, Var, substitute
-from netlist.expr.text import number, to_text
+from netlist.expr.text import number
 from netlist.sources import Exponential, Formula, Pulse, Pwl, Sffm, Shape, Sine
 from netlist.spice import dialects
 
@@ -58,6 +59,8 @@ def render(model: Multiport, prefix: str, dialect: str = "ngspice") -> list[str]
     nodes.append("0")  # Ground is index -1.
 
     cards = _linear(network, nodes, prefix, style)
+    for letter, ends, total in live_cards(network.live, prefix, style) if network.live else ():
+        cards.append(_Card(letter, " ".join([nodes[k] for k in ends]), total))
     cards += [_drive(drive, nodes, style) for drive in network.drives]
     models: dict[Settings, str] = {}
     for junction in network.junctions:
@@ -68,8 +71,9 @@ def render(model: Multiport, prefix: str, dialect: str = "ngspice") -> list[str]
 
     # The cards that gave the dialect away may be among those that the model replaces.
     lines = [] if dialect == "ngspice" else [dialects.MARK + dialect]
+    lines += weight_cards(network.live, prefix, style) if network.live else ()
     for settings, name in models.items():
-        lines += style.wrap(f".model {name} D({' '.join(_settings(settings))})")
+        lines += style.wrap(f".model {name} D({' '.join(_settings(settings, style))})")
     counts: Counter[str] = Counter()
     for letter, text, formula in cards:
         counts[letter] += 1
@@ -101,8 +105,8 @@ def _linear(network: Network, nodes: Sequence[str], prefix: str, style: Style) -
     return cards
 
 
-def _settings(pairs: Iterable[tuple[str, float]]) -> list[str]:
-    return [f"{name}={number(value)}" for name, value in pairs]
+def _settings(pairs: Iterable[tuple[str, float]], style: Style) -> list[str]:
+    return [f"{name}={value_text(value, style)}" for name, value in pairs]
 
 
 def _diode(junction: Junction, style: Style) -> tuple[Settings, list[str]]:
@@ -111,14 +115,14 @@ def _diode(junction: Junction, style: Style) -> tuple[Settings, list[str]]:
     words = []
     if (area := instance.pop("area", 1.0) * junction.weight) != 1:
         # Inside a subcircuit, plain ngspice takes an area without its name for the model.
-        words.append(number(area) if style.bare_area else f"area={number(area)}")
+        words.append(("" if style.bare_area else "area=") + value_text(area, style))
     if "pj" in instance:
         instance["pj"] *= junction.weight
     for name, value in instance.items():
         if name in style.model_names:
             model[name] = value
         elif style.diode is None or name in style.diode:
-            words += _settings([(name, value)])
+            words += _settings([(name, value)], style)
         elif value or name == "temp":
             raise UnsupportedError(f"a diode in {style.name} has no parameter {name.upper()}=")
     return tuple((style.model_names.get(name, name), v) for name, v in model.items()), words
@@ -137,7 +141,7 @@ def _behaviour(source: Behaviour, nodes: Sequence[str], style: Style) -> _Card:
 
 def _with_formula(kind: str, ends: str, expr: Expr, style: Style) -> _Card:
     letter, form = style.behavioural[kind]
-    return _Card(letter, ends, form % to_text(expr, {}, style.functions))
+    return _Card(letter, ends, form % expression(expr, style))
 
 
 def _drive(drive: Drive, nodes: Sequence[str], style: Style) -> _Card:

@@ -32,6 +32,8 @@ class Style:
     width          The longest line, if there is a limit.
     quoted         Whether an expression is a quoted string, which goes on after two backslashes.
     silent         What follows the value of a resistor that makes no noise, if there can be one.
+    computed       The form of a value that is worked out from parameters.
+    temperature    What an expression calls the temperature.
     """
 
     name: str
@@ -51,6 +53,8 @@ class Style:
     width: int | None = None
     quoted: bool = False
     silent: str | None = "noisy=0"
+    computed: str = "{%s}"
+    temperature: str = "temper"
 
     def wrap(self, card: str, formula: str = "") -> list[str]:
         """The lines of a card that may end in a behavioural source's `formula`."""
@@ -99,6 +103,7 @@ _LTSPICE = Style(
     bare_area=True,
     ideal_coils=False,
     silent="noiseless",
+    temperature="temp",
 )
 _PSPICE = Style(
     "PSpice",
@@ -112,6 +117,7 @@ _PSPICE = Style(
     dotted_names=False,
     width=132,
     silent=None,
+    temperature="temp",
 )
 _HSPICE = Style(
     "HSPICE",
@@ -130,9 +136,11 @@ _HSPICE = Style(
     width=1024,
     quoted=True,
     silent="noise=0",
+    computed="'%s'",
 )
 _XYCE = Style(
     "Xyce",
+    temperature="temp",
     repeating="PWL {points} TD={delay} R={repeat}",
     most_values={"PULSE": 7, "SFFM": 5},
     silent=None,

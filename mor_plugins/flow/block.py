@@ -20,10 +20,14 @@ from mor_plugins.synthesis.cost import cost, elements
 from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.base import System
 from mor_plugins.systems.linear import LinearSystem
-from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.multiport import Multiport, block_at
 from mor_plugins.systems.opened import Opened
+from mor_plugins.systems.parametric import box_of
 from mor_plugins.systems.passivity import is_passive, is_stable
 from mor_plugins.systems.trajectory import Trajectory
+from netlist.expr.live import Point
+
+_POINTS = 8  # of the live parameters, at which the search judges the response at the pins
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +54,21 @@ class Task:
     has_noise_analysis: bool = False
 
     @cached_property
-    def port_error(self) -> PortError:
-        return PortError(_linear_part(self.block), self.band)
+    def _port_errors(self) -> list[tuple[Point, PortError]]:
+        linear, points = _linear_part(self.block), list[Point]([{}])
+        if box := box_of(linear.system):
+            points += box.covering(_POINTS, np.random.default_rng(self.request.seed))
+        return [(point, PortError(block_at(linear, point), self.band)) for point in points]
+
+    def port_error(self, model: Multiport, limit: float | None = None) -> float:
+        """The worst at a few points of the live parameters. It stops once beyond `limit`."""
+        worst, errors = 0.0, self._port_errors
+        for k, (point, error_of) in enumerate(errors):
+            worst = max(worst, error_of(block_at(model, point)))
+            if limit is not None and worst > limit:
+                errors.insert(0, errors.pop(k))  # It is likely to stop the next candidate too.
+                break
+        return worst
 
     @cached_property
     def noisy(self) -> NoisyModels | None:
@@ -87,10 +104,10 @@ class Task:
         if self.judge is None:
             # Other coordinates may move the terminals of devices, which are ports here.
             model = realized(model) if self.block.is_linear else model
-            return float(self.port_error(_linear_part(model)))
+            return float(self.port_error(_linear_part(model), self.tol))
         model, ports = self.written(model), 0.0
         if self.block.is_linear and self.block.pins and self.tol is not None:
-            ports = float(self.port_error(model)) / PORT_SLACK
+            ports = float(self.port_error(model, PORT_SLACK * self.tol)) / PORT_SLACK
             if ports > self.tol:
                 return ports
         return max(ports, self.judge(model))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -28,35 +30,81 @@ from mor_plugins.flow.rounds import Rounds
 from mor_plugins.flow.split import Split, split
 from mor_plugins.flow.stimuli.watch import require_a_result
 from mor_plugins.results import BlockResult, Reduction
+from mor_plugins.systems.box import Ranges
 from netlist.deck import Deck
 from netlist.errors import listed
+from netlist.spice.ranges import swept_ranges
 
 log = logging.getLogger(__name__)
 
+_FEW_SWEPT = 8  # So few swept elements are best left as typed, which is exact at any value.
+_FOR_NOISE = "no model keeps both the noise and a live parameter"
+_NO_MODEL = "no model that follows the parameters would do"
 _USELESS = 0.3  # An error beyond this is warned of even where no tolerance was set.
 
 
 def reduce_deck(deck: Deck, request: Request) -> Reduction:
     deck, request = settled(deck, request)
-    may_leave = request.may_leave
-    parts = split(
+    reduction = _with_live_parameters(deck, request)
+    reduction = reduction or _reduce_parts(_split(deck, request), request)
+    for text in reduction.unexamined:
+        log.warning("not examined: %s", text)
+    return replace(reduction, source=deck)
+
+
+def _split(deck: Deck, request: Request, live: Ranges | None = None, as_typed: str = "") -> Split:
+    return split(
         deck,
         subckt=request.subckt,
         keep=request.keep,
         bench=request.bench,
-        eager=not may_leave,
+        eager=not request.may_leave,
         noise=bool(request.noise),
+        live=live,
+        as_typed=as_typed,
     )
+
+
+def _with_live_parameters(deck: Deck, request: Request) -> Reduction | None:
+    """None if no parameter is live, or if the elements that the bench sweeps had better stay."""
+    asked = request.params
+    if not request.reducer.keeps_parameters:
+        if asked:
+            fixed = f"its model is fixed in {listed(asked)}"
+            log.warning("%s knows no parameters, so %s", request.method, fixed)
+        return None
+    if request.noise:
+        return _reduce_parts(_split(deck, request, asked, _FOR_NOISE), request) if asked else None
+    if not asked and not swept_ranges(request.bench or deck):
+        return None
+    parts = _split(deck, request, asked)
+    if not parts.space:
+        return None
+    if not asked and sum(len(block.live_cards) for block in parts.blocks) <= _FEW_SWEPT:
+        return None
+    reduction = _reduce_parts(parts, request)
+    pairs = zip(parts.blocks, reduction.blocks, strict=False)
+    if request.may_leave and any(block.live_cards and result.reason for block, result in pairs):
+        other = _reduce_parts(_split(deck, request, asked or None, _NO_MODEL), request)
+        return other if _saved(other) > _saved(reduction) else reduction
+    return reduction
+
+
+def _saved(reduction: Reduction) -> int:
+    return sum(block.elements - block.reduced_elements for block in reduction.replaced)
+
+
+def _reduce_parts(parts: Split, request: Request) -> Reduction:
+    deck = parts.deck
     if request.judge == MEAS:
         if parts.bench is None or not parts.bench.analyses:
             advice = "--judge meas needs an analysis to measure: give a test bench with --bench"
             raise InputError(advice, Location(str(deck.path)))
         require_a_result(parts.bench, ())
     by_blocks = partial(_reduce_blocks, parts, request)
-    reduction = reduce_layouts(parts, request, by_blocks)
-    for text in reduction.unexamined:
-        log.warning("not examined: %s", text)
-    return reduction
+    # Merged wiring has fixed values.
+    is_live = any(block.live_cards for block in parts.blocks)
+    return by_blocks(None) if is_live else reduce_layouts(parts, request, by_blocks)
 
 
 def _reduce_blocks(parts: Split, request: Request, exam: Exam | None) -> Reduction:

@@ -25,6 +25,7 @@ _UIC = re.compile(r"\* +start from uic: (holds)?")
 _DC_ONLY = "DC only:"
 _KEEPS_NOISE = "noise: kept at the pins"
 _PARAMETER = re.compile(rf"\* +fixed parameter: (\S+)={_NUMBER}")
+_LIVE = re.compile(rf"\* +live parameter: (\S+) from {_NUMBER} to {_NUMBER}")
 
 
 @dataclass(eq=False)
@@ -43,6 +44,7 @@ class Header:
     uic: bool | None = None
     is_dc_only: bool = False
     keeps_noise: bool = False
+    live: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 def replacements(reduction: Reduction) -> dict[Block, list[str]]:
@@ -79,6 +81,8 @@ def describe(block: BlockResult, parameters: Mapping[str, float] | None = None) 
         fields.append(f"temperature: {block.temperature:.6g} C")
     if block.uic is not None:
         fields.append(f"start from uic: {'holds' if block.uic else 'not examined'}")
+    for name, (low, high) in block.parameters.items():
+        fields.append(f"live parameter: {name} from {low:.12g} to {high:.12g}")
     for name, value in (parameters or {}).items():
         fields.append(f"fixed parameter: {name}={value:.12g}")
     # A name with a line break in it must not start a card.
@@ -116,6 +120,8 @@ def headers(deck: Deck) -> Iterator[Header]:
                     header.band = float(found[1]), float(found[2])
                 elif found := _PARAMETER.match(line):
                     header.parameters[found[1]] = float(found[2])
+                elif found := _LIVE.match(line):
+                    header.live[found[1]] = float(found[2]), float(found[3])
                 elif found := _TEMPERATURE.match(line):
                     header.temperature = float(found[1])
                 elif found := _UIC.match(line):

@@ -37,6 +37,7 @@ class Request:
     executor: Executor | None = None
     judge: str = WAVEFORM
     noise: bool | None = None  # None until the bench has decided
+    params: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def reducer(self) -> Reducer:

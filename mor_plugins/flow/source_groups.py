@@ -11,6 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.parametric import (
+    ParametricSystem,
+    has_live_matrices,
+    with_parameters,
+    without_parameters,
+)
 from netlist.circuit import SHORT_OHMS
 from netlist.sources import Exponential, Pulse, Pwl, Sffm, Shape, Sine, Source
 
@@ -30,6 +36,12 @@ def simplify(block: Multiport) -> Multiport:
     other or to ground, if something reads its current, or if its value would have to move a
     capacitor's or a device's voltage. Islands, whose voltage nothing determines, are dropped.
     """
+    if has_live_matrices(block.system):
+        # The other steps go by the nominal entries, which may be zero where others are not.
+        return _group_sources(block) if block.sources else block
+    if isinstance(live := block.system, ParametricSystem):
+        plain = simplify(replace(block, system=without_parameters(live)))
+        return replace(plain, system=with_parameters(plain.system, live))
     if block.sources:
         block = _merge_sources(_merge_shorts(_group_sources(block)))
     elif block.is_current.any():

@@ -12,7 +12,9 @@ from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.results import Waveforms
 from netlist.analyses import Analysis
 from netlist.deck import GROUND, Deck
+from netlist.expr.live import TEMPERATURE
 from netlist.flatten import flatten, instances
+from netlist.spice.ranges import swept_ranges
 
 _SLACK = 0.01  # of a range or a band: headers are rounded, and simulators differ
 _MOST_WARNINGS = 10
@@ -37,6 +39,7 @@ class Validity:
 
     def observe(self, deck: Deck, runs: Sequence[Waveforms]) -> None:
         sources = [each.source for each in flatten(deck).sources] if self._headers else []
+        self._found += self._outside_live_ranges(deck)
         for analysis, waves in zip(deck.analyses, runs, strict=True):
             band = bench_band(sources, [analysis], from_signals=True)
             for header in self._headers:
@@ -82,6 +85,22 @@ class Validity:
                             f" {header.name} is fixed at {name}={built:g}"
                         )
 
+    def _outside_live_ranges(self, deck: Deck) -> Iterator[str]:
+        """`deck` may be one point of a `.step`, and so have scopes of its own."""
+        live = [header for header in headers(deck) if header.live] if self._headers else []
+        uses, swept = (instances(deck), swept_ranges(deck)) if live else ({}, {})
+        for header in live:
+            for instance in uses.get(header.scope, ()):
+                for name, (low, high) in header.live.items():
+                    typed = deck.temperature if name == TEMPERATURE else instance.params.get(name)
+                    others = swept.get(f"{header.scope.name}.{name}") or swept.get(name) or ()
+                    for value in (typed, *others):
+                        if value is not None and not _is_within(value, low, high):
+                            yield (
+                                f"{instance.path or 'the deck'} has {name}={value:g}, outside the"
+                                f" range of {header.name}, {low:g} to {high:g}"
+                            )
+
     def _other_temperature(self, deck: Deck) -> Iterator[str]:
         for header in self._headers:
             if header.temperature is not None and abs(header.temperature - deck.temperature) > 1e-3:
@@ -89,6 +108,11 @@ class Validity:
                     f"the bench is at {deck.temperature:g} C, but the model of {header.name} was"
                     f" examined at {header.temperature:g} C"
                 )
+
+
+def _is_within(value: float, low: float, high: float) -> bool:
+    rounding = 1e-9 * max(abs(low), abs(high))
+    return low - rounding <= value <= high + rounding
 
 
 def _other_analysis(header: Header, analysis: Analysis, top: float) -> Iterator[str]:

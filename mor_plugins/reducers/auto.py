@@ -20,4 +20,14 @@ def auto(system: Multiport | System | Wiring | Layout | SParameters, goal: Goal)
 @hookimpl
 def mor_reducers() -> list[Reducer]:
     takes = Multiport, System, Wiring, Layout, SParameters
-    return [Reducer("auto", takes, auto, picks_order=True, plain_rc=True, chooses=True)]
+    return [
+        Reducer(
+            "auto",
+            takes,
+            auto,
+            picks_order=True,
+            plain_rc=True,
+            chooses=True,
+            keeps_parameters=True,
+        )
+    ]

@@ -72,7 +72,7 @@ def _priority(system: Any, goal: Goal) -> float | None:
 @hookimpl
 def mor_reducers() -> list[Reducer]:
     return [
-        Reducer("pod-galerkin", Multiport, pod_galerkin),
+        Reducer("pod-galerkin", Multiport, pod_galerkin, keeps_parameters=True),
         Reducer(
             "pod-ecsw",
             Multiport,
@@ -81,6 +81,7 @@ def mor_reducers() -> list[Reducer]:
             sizes=("samples",),
             auto=True,
             priority=_priority,
+            keeps_parameters=True,
         ),
-        Reducer("pod-deim", Multiport, pod_deim),
+        Reducer("pod-deim", Multiport, pod_deim, keeps_parameters=True),
     ]

@@ -98,6 +98,7 @@ class Overlay:
     slack     How many times the tolerance is allowed under so extreme a stimulus. `counted`, the
               error divided by that, is what enters the figure that is reported.
     readings  The results behind `errors`, if measurements are the judge.
+    point     The values of the live parameters, unless they were as typed.
     """
 
     stimulus: str
@@ -106,6 +107,7 @@ class Overlay:
     errors: Mapping[str, float]
     slack: float = 1.0
     readings: Sequence[Reading] = ()
+    point: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def counted(self) -> float:
@@ -141,6 +143,7 @@ class BlockResult:
     uic               Whether it holds in a start from `uic`, or None if there is no netlist.
     unexamined        What the model was not examined in, though the deck asks for it.
     judge             "meas" if `error` is that of the bench's measurements, or else "waveform".
+    parameters        The lowest and highest value of each live parameter, "temp" among them.
     """
 
     name: str
@@ -164,6 +167,7 @@ class BlockResult:
     uic: bool | None = None
     unexamined: Sequence[str] = ()
     judge: str = "waveform"
+    parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def keeps_noise(self) -> bool:

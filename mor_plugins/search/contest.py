@@ -17,6 +17,7 @@ from mor_plugins.synthesis.cost import elements
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.parametric import box_of
 from mor_plugins.systems.passivity import is_dissipative, is_passive
 from mor_plugins.systems.scattering import SParameters
 
@@ -62,6 +63,8 @@ def _entrants(system: Any, goal: Goal) -> list[tuple[float, Reducer]]:
         if reducer.types == (Layout,) and not isinstance(system, Layout):
             continue
         if isinstance(system, SParameters) != (SParameters in reducer.types):
+            continue
+        if isinstance(system, Multiport) and box_of(system.system) and not reducer.keeps_parameters:
             continue
         if reducer.auto and not reducer.chooses and (reducer.plain_rc or not goal.plain_rc):
             priority = reducer.priority(system, goal) if reducer.priority else 0.0

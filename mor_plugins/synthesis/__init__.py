@@ -14,9 +14,11 @@ import scipy.sparse as sp
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.synthesis.devices import place_devices
 from mor_plugins.synthesis.linear import place_capacitors, place_conductances, place_inductors
+from mor_plugins.synthesis.live import LiveParts
 from mor_plugins.synthesis.network import GROUND, Draft, Drive, Network, Vector, rows_of
 from mor_plugins.synthesis.noise import place_noise, with_whole_junctions
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.parametric import has_live_matrices
 from netlist.sources import Formula, Sffm, Source
 
 __all__ = ["GROUND", "Network", "synthesize"]
@@ -37,9 +39,13 @@ def synthesize(model: Multiport, lone_inductors: bool = True) -> Network:
     if not all(np.isfinite(M.data if sp.issparse(M) else M).all() for M in parts):
         raise UnsupportedError("the model holds NaN or infinity, which a netlist cannot")
     model = _with_modest_feeds(model if system.noise is None else with_whole_junctions(model))
-    system = model.system
     draft = Draft(_state_names(model), _typical_conductance(model))
     draft.keeps_noise = system.noise is not None
+    if has_live_matrices(model.system):
+        live = LiveParts(model.system)
+        live.place(draft)
+        model = replace(model, system=live.fixed, signals=())
+    system = model.system
     is_inductor = place_inductors(draft, model, lone_inductors)
     for stamps, M in ((draft.E, system.E.tocoo()), (draft.G, -system.A.tocoo())):
         kept = ~is_inductor[M.row] & ~is_inductor[M.col]

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 
 from mor_plugins.memo import Memo
 from mor_plugins.synthesis import GROUND, Network, synthesize
+from mor_plugins.synthesis.live import at_nominal
 from mor_plugins.systems.layout import Layout
-from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.multiport import Multiport, block_at
 from netlist.expr import Call, walk
 
 # Nanoseconds per time step in ngspice, for each unit of `workload`: see benchmarks/cost_model.py.
@@ -29,7 +30,12 @@ NANOSECONDS = {
 }
 _CACHED_ENTRIES = 15_000  # in the factors: as they outgrow the processor's cache, updates cost more
 _DEVICE_NANOSECONDS = 3000.0  # of a BSIM4 transistor
-_written = Memo(synthesize)
+
+
+@Memo
+def _written(model: Multiport) -> Network:
+    """The user's own circuit has one element for each of its values, live or not."""
+    return synthesize(block_at(model, {}) if model.signals else model)
 
 
 def elements(model: Multiport) -> int:
@@ -40,7 +46,7 @@ def elements(model: Multiport) -> int:
 @Memo
 def cost(model: Multiport) -> float:
     """The estimated seconds that ngspice spends on the exported model in each time step."""
-    counts = workload(_written(model))
+    counts = workload(at_nominal(_written(model)))
     return 1e-9 * sum(NANOSECONDS[kind] * count for kind, count in counts.items())
 
 

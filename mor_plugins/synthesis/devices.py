@@ -38,6 +38,7 @@ def place_devices(draft: Draft, groups: Sequence[Devices]) -> None:
                 (rows[j], float(bias[j])) for rows, bias in zip(reads, group.bias, strict=True)
             ]
             params = {name: float(values[j]) for name, values in group.params.items()}
+            params |= {name: values[j] for name, values in group.live.items()}
             if group.cards:
                 _place_junction(draft, group.cards[j], params, *terms[0], feeds)
                 continue

@@ -70,6 +70,19 @@ class Behaviour(NamedTuple):
     params: dict[str, float]
 
 
+class LiveElements(NamedTuple):
+    """Elements whose value is a constant plus a share of each of `weights`, all in one row.
+
+    `nominal` has the weights as the netlist gives them, and `currents` are steady sources.
+    """
+
+    weights: list[Expr]
+    nominal: list[float]
+    capacitors: Elements
+    controlled: Elements
+    currents: Elements
+
+
 @dataclass(eq=False)
 class Network:
     """Nodes are indices into `names`, where None leaves the name open, or `GROUND`.
@@ -88,11 +101,13 @@ class Network:
     junctions: list[Junction] = field(default_factory=list)
     behaviours: list[Behaviour] = field(default_factory=list)
     is_noisy: np.ndarray | None = None  # for each conductor, if the model keeps its noise
+    live: LiveElements | None = None
 
     def __len__(self) -> int:
         linear = self.conductors, self.capacitors, self.inductors, self.couplings, self.controlled
         others = len(self.drives) + len(self.junctions) + len(self.behaviours)
-        return sum(len(part.values) for part in linear) + others
+        live = self.live[2:] if self.live else ()
+        return sum(len(part.values) for part in (*linear, *live)) + others
 
 
 class Vector(NamedTuple):

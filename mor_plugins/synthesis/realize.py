@@ -10,8 +10,15 @@ import scipy.linalg as la
 from mor_plugins.linalg.factor import dense
 from mor_plugins.memo import Memo
 from mor_plugins.synthesis.cost import cost
+from mor_plugins.synthesis.live_coordinates import candidates
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem, device_states
+from mor_plugins.systems.parametric import (
+    ParametricSystem,
+    has_live_matrices,
+    with_parameters,
+    without_parameters,
+)
 from mor_plugins.systems.realization import sparsify
 
 _FEWEST_MODES = 8  # Below this, a dense matrix costs a simulator nothing to factorize.
@@ -26,6 +33,11 @@ def realized(model: Multiport) -> Multiport:
 @Memo
 def _cheapest(model: Multiport) -> Multiport:
     system, p = model.system, len(model.pins)
+    if has_live_matrices(system):
+        return min((replace(model, system=each) for each in candidates(system, p)), key=cost)
+    if isinstance(system, ParametricSystem):  # Only its devices follow the parameters.
+        plain = _cheapest(replace(model, system=without_parameters(system)))
+        return replace(plain, system=with_parameters(plain.system, system))
     touched = _touched(system, p)
     reads = [dense(R) for group in system.devices for R in group.reads]
     if not touched[p:].all() and not all(np.isin(R, (-1, 0, 1)).all() for R in reads):

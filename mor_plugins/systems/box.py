@@ -30,7 +30,7 @@ class Box:
 
     def spread(self, count: int, rng: np.random.Generator) -> list[dict[str, float]]:
         """A Latin hypercube: each range is cut into `count` parts, and each part has a point."""
-        parts = np.array([rng.permutation(count) for _ in self.ranges]).T.reshape(count, -1)
+        parts = np.array([rng.permutation(count) for _ in self.ranges]).T
         return self._points((parts + rng.random(parts.shape)) / count)
 
     def corners(self, most: int, rng: np.random.Generator) -> list[dict[str, float]]:

@@ -35,7 +35,7 @@ def sparsify(system: NonlinearSystem, keep: int) -> NonlinearSystem:
     """
     if not keep < system.order <= LARGEST:
         return system
-    inner = _free_states(system, keep)
+    inner = free_states(system, keep)
     if not inner.any() or (not keep and _devices_hold_the_charge(system)):
         return system
     for start, free, growth in _attempts(system, inner):
@@ -72,7 +72,7 @@ def _attempts(
     yield system, inner, CAUTIOUS_GROWTH
 
 
-def _free_states(system: NonlinearSystem, keep: int) -> np.ndarray:
+def free_states(system: NonlinearSystem, keep: int) -> np.ndarray:
     """Which states may be mixed. Where devices touch only a few, those stay, like pins."""
     inner = np.arange(system.order) >= keep
     reads, feeds = _device_ports(system)

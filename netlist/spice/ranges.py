@@ -42,9 +42,11 @@ def swept_ranges(deck: Deck) -> dict[str, tuple[float, float]]:
         elif card.kind == ".control":
             for name, value in _changes(_COMMENT.sub("", card.text.lower())):
                 found[name].append(value)
+    computed = {name.rpartition(".")[2] for name, values in found.items() if None in values}
     ranges = {}
     for name, each in found.items():
-        if len(numbers := [value for value in each if value is not None]) == len(each):
+        if name.rpartition(".")[2] not in computed:
+            numbers = [value for value in each if value is not None]
             ranges[name] = min(numbers), max(numbers)
     return ranges
 

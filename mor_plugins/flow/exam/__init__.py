@@ -21,6 +21,7 @@ from mor_plugins.flow.exam.edges import examine_edges
 from mor_plugins.flow.exam.inside import Inside
 from mor_plugins.flow.exam.noise import NoiseExam
 from mor_plugins.flow.exam.outside import Outside
+from mor_plugins.flow.exam.points import FOR_PINS, FOR_RUNS, points_of
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.exam.windows import Run
@@ -31,6 +32,8 @@ from mor_plugins.flow.stimuli.watch import not_occurring, require_a_result
 from mor_plugins.measure.port_exam import PortExam
 from mor_plugins.results import BlockResult, Overlay
 from mor_plugins.results.layout import quantity
+from mor_plugins.systems.box import in_words
+from mor_plugins.systems.parametric import box_of
 
 log = logging.getLogger(__name__)
 
@@ -50,15 +53,19 @@ class Exam:
         self.claims = Claims(self.inside, self.outside)
         self.noise = NoiseExam(self.claims)
         self.alone: list[Stimulus] = []
-        self._ports: dict[tuple[int, Band], PortExam] = {}
+        self._ports: dict[tuple[int, Band, str], PortExam] = {}
+        self._moved: dict[tuple[Stimulus, str], Stimulus] = {}
         self._early: dict[Stimulus, tuple[Run, set[str]]] = {}
         self.bench = list(given.bench)
         if given.bench and self.original.steps[0][0]:
-            self.bench = [
-                replace(each, name=f"{each.name} at {_at(values)}", analysis=analysis, step=step)
-                for step, (values, deck) in enumerate(self.original.steps)
-                for each, analysis in zip(given.bench, deck.analyses, strict=True)
-            ]
+            self.bench, typed = [], given.split.space.typed
+            for step, (values, deck) in enumerate(self.original.steps):
+                point = {name: values.get(name, value) for name, value in typed.items()}
+                for each, analysis in zip(given.bench, deck.analyses, strict=True):
+                    name = f"{each.name} at {_at(values)}"
+                    self.bench.append(
+                        replace(each, name=name, analysis=analysis, step=step, point=point)
+                    )
 
     def sit(
         self,
@@ -79,13 +86,14 @@ class Exam:
             own = self.bench + own
         log.info("examining the written models")
 
-        for stimulus in own:
+        moved, far = self._at_points(own, attempt)
+        for stimulus in own + far:
             if (overlay := self.inside.compare(stimulus, model, is_own=True)) is not None:
                 verdict.findings.append(self._own(stimulus, overlay))
-        for stimulus in self.inside.variations(own, attempt):
+        for stimulus in self.inside.variations(own, attempt) + moved:
             if (overlay := self.inside.compare(stimulus, model)) is not None:
                 verdict.findings.append(Finding(overlay, stimulus.block, stimulus))
-        for stimulus in own:
+        for stimulus in own + far:
             if stimulus.block is None:
                 finer = lambda: Text(self.given.split, stand_in())  # noqa: E731
                 self._in_simulator(stimulus, model, finer, attempt, verdict)
@@ -96,11 +104,28 @@ class Exam:
             if not blocks[k].model.is_linear:
                 self.claims.examine(k, model, bands[k], verdict)
             elif (band := bands[k]) is not None:
-                self._at_ports(k, model, band, verdict)
+                self._at_ports(k, model, band, attempt, verdict)
             if self.given.request.noise:
                 self.noise.examine(k, model, bands[k], own, verdict)
         verdict.skipped(None, *scope.unexamined(self.given.split.bench or self.given.split.deck))
         return verdict
+
+    def _at_points(
+        self, own: Sequence[Stimulus], attempt: int
+    ) -> tuple[list[Stimulus], list[Stimulus]]:
+        """The user's stimuli at other values of the live parameters.
+
+        The second list has them at two opposite corners, where the real simulator runs them too.
+        """
+        moved, far, seed = list[Stimulus](), list[Stimulus](), self.given.request.seed
+        stepped = [each.point for each in own if each.point]
+        bases = self.given.bench if any(each.block is None for each in own) else []
+        for base in [*bases, *(each for each in own if each.block is not None)]:
+            points = points_of(self.given.box(base), FOR_RUNS, seed, attempt, stepped)
+            for count, point in enumerate(points):
+                stimulus = self._moved.setdefault((base, repr(point)), base.at(point))
+                (far if count < 2 and not stepped else moved).append(stimulus)
+        return moved, far
 
     def name_the_unmeasured(self, verdict: Verdict) -> None:
         missing, found = set[str](), set[str]()
@@ -214,18 +239,23 @@ class Exam:
         }:
             self._early[span.whole] = glance, names
 
-    def _at_ports(self, k: int, model: Text, band: Band, verdict: Verdict) -> None:
+    def _at_ports(self, k: int, model: Text, band: Band, attempt: int, verdict: Verdict) -> None:
         """A linear model under any load. Where the bench was run, those are the extreme cases."""
         block = self.given.blocks[k]
         in_bench = bool(block.sites) and verdict.has_run_bench
         if in_bench and not block.model.pins:
             return
-        if (k, band) not in self._ports:
-            self._ports[k, band] = PortExam(block.model, band)
-        overlay = self._ports[k, band].examine(model.multiport(k))
-        overlay = replace(overlay, stimulus=f"the response at the pins of {block.name}")
-        verdict.findings.append(Finding(replace(overlay, slack=PORT_SLACK if in_bench else 1.0), k))
-        verdict.skipped(k, self._ports[k, band].unexamined)
+        box, slack = box_of(block.model.system), PORT_SLACK if in_bench else 1.0
+        for point in [{}, *points_of(box, FOR_PINS, self.given.request.seed, attempt)]:
+            if (key := (k, band, repr(point))) not in self._ports:
+                original = self.original.multiport(k, point=point) if box else block.model
+                self._ports[key] = PortExam(original, band)
+            overlay = self._ports[key].examine(model.multiport(k, point=point))
+            name = f"the response at the pins of {block.name}"
+            name += f" at {in_words(point)}" if point else ""
+            overlay = replace(overlay, stimulus=name, slack=slack, point=point)
+            verdict.findings.append(Finding(overlay, k))
+            verdict.skipped(k, self._ports[key].unexamined)
         if not block.sites and verdict.error <= (self.given.request.tol or 0.0):
             examine_edges(self.inside, k, model, band, verdict)
 

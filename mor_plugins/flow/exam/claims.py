@@ -26,6 +26,7 @@ _STREAM = 2  # sets these random numbers apart from those of the variations
 _SWAMPING = 30.0
 _EDGES_IN_A_RUN = 8  # The fastest tour has edges of this part of the bench's run.
 _SLOWER, _MOST_SLOWER = 30.0, 2  # Further tours go this much slower each, up to the slowest mode.
+_PARAMETER_CORNERS = 4  # of the live parameters, at which the tour at DC is made again
 _FEWEST_POINTS = 4  # of a static run that lie in the region, for it to have a swing
 
 
@@ -107,9 +108,20 @@ class Claims:
                 tour = Tour(self.given, k, region, self._ohms(k), rng)
                 seen = self.inside.reference(static := tour.at_rest())
                 if seen is not None and not may_fold(seen):
-                    moving = map(tour.in_time, self._edges(seen, band)) if band else ()
-                    self._stimuli[key] = [static, *self._levels(k, region, rng), *moving]
+                    edges = self._edges(seen, band) if band else []
+                    moving = self.given.scattered([tour.in_time(edge) for edge in edges], rng)
+                    statics = [static, *self._at_corners(static, rng)]
+                    self._stimuli[key] = [*statics, *self._levels(k, region, rng), *moving]
         return self._stimuli[key]
+
+    def _at_corners(self, static: Stimulus, rng: np.random.Generator) -> list[Stimulus]:
+        """A header claims its voltages for all values of the live parameters."""
+        box, drawn = self.given.box(static), []
+        for point in box.corners(_PARAMETER_CORNERS, rng) if box else ():
+            seen = self.inside.reference(stimulus := static.at(point))
+            if seen is not None and not may_fold(seen):
+                drawn.append(stimulus)
+        return drawn
 
     def _levels(self, k: int, region: Region, rng: np.random.Generator) -> list[Stimulus]:
         """The bench at rest under random levels of its sources, where those stay in the region."""

@@ -92,6 +92,7 @@ class Inside:
                     self._drawn[base, turn] = self._draw(self.around[base], seen, rng, turn)
                     if not turn and (band := self.given.band):
                         self._drawn[base, turn] += self._over_the_band(base, seen, band)
+                    self._drawn[base, turn] = self.given.scattered(self._drawn[base, turn], rng)
                 drawn += self._drawn[base, turn]
         return drawn
 
@@ -99,7 +100,7 @@ class Inside:
         """A point of `.step` as changes to the nominal circuit, as far as it has such a form."""
         if stimulus.step is None:
             return stimulus
-        nominal, stepped = self.given.surroundings, self.original.flat(stimulus)
+        nominal, stepped = self.given.outside(stimulus), self.original.flat(stimulus)
         scales = {}
         for kind in "resistors", "capacitors", "inductors":
             old, new = getattr(nominal, kind), getattr(stepped, kind)

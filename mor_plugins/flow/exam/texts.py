@@ -16,13 +16,17 @@ from mor_plugins.simulation.analyses import Closed
 from mor_plugins.simulation.decks import conserved_in
 from mor_plugins.synthesis.cost import cost
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.parametric import ParametricSystem
 from netlist.circuit import Circuit
 from netlist.deck import Deck
+from netlist.expr.live import TEMPERATURE, Point
 from netlist.flatten import flatten
 from netlist.mna import assemble
 from netlist.mna.noise import noise_sources
 from netlist.spice import parse_deck
 from netlist.spice.sweeps import stepped
+
+MOST_LIVE_STEPS = 5  # points of a .step at which the bench is run, if it steps live parameters
 
 
 class Text:
@@ -37,6 +41,7 @@ class Text:
         }
         self.results = results
         self._flat: dict[Deck | Block, Circuit] = {}
+        self._alone: dict[Block, Deck] = {}
 
     @cached_property
     def deck(self) -> Deck:
@@ -55,8 +60,13 @@ class Text:
 
     @cached_property
     def steps(self) -> list[tuple[dict[str, float], Deck]]:
-        """The bench at each point of its `.step` cards, or as it is."""
-        return stepped(self.deck)
+        """The bench at each point of its `.step` cards, or as it is.
+
+        Live parameters are examined all over their ranges, so a few of their points will do.
+        """
+        deck, space = self.deck, self.split.space
+        is_live = space and all(x in space.box.ranges for x in stepped(deck, 2)[0][0])
+        return stepped(deck, MOST_LIVE_STEPS if is_live else None)
 
     @cached_property
     def saving(self) -> float:
@@ -68,11 +78,15 @@ class Text:
         return seconds
 
     def deck_for(self, stimulus: Stimulus) -> Deck:
-        return self.deck if stimulus.step is None else self.steps[stimulus.step][1]
+        if stimulus.step is not None:
+            return self.steps[stimulus.step][1]
+        return self.split.space.deck_at(self.deck, stimulus.point)
 
     def flat(self, stimulus: Stimulus) -> Circuit:
         if stimulus.block is not None:
-            return self._block(stimulus.block)
+            return self._block(stimulus.block, stimulus.point)
+        if stimulus.point and stimulus.step is None:
+            return flatten(self.deck_for(stimulus))
         if (deck := self.deck_for(stimulus)) not in self._flat:
             self._flat[deck] = flatten(deck)
         return self._flat[deck]
@@ -84,19 +98,29 @@ class Text:
             closed = replace(closed, noise=noise_sources(circuit, closed.signals).whole())
         return replace(closed, conserved=conserved_in(circuit, analysis))
 
-    def multiport(self, k: int, noise: bool = False) -> Multiport:
+    def multiport(self, k: int, noise: bool = False, point: Point | None = None) -> Multiport:
         original = self.split.blocks[k].model
-        return multiport(self._block(k), original.pins, original.taps, noise)
+        return multiport(self._block(k, point or {}), original.pins, original.taps, noise)
 
-    def _block(self, k: int) -> Circuit:
+    def _block(self, k: int, point: Point) -> Circuit:
         block = self.split.blocks[k]
         if block not in self.lines:
-            return block.circuit
+            return block.circuit_at(point) if point and block.circuit_at else block.circuit
+        if point:
+            return self._model(block, point)
         if block not in self._flat:
+            self._flat[block] = self._model(block, {})
+        return self._flat[block]
+
+    def _model(self, block: Block, point: Point) -> Circuit:
+        if block not in self._alone:
             lines = ["* a model", f".subckt model {' '.join(block.model.pins)}"]
             text = "\n".join([*lines, *self.lines[block], ".ends", ""])
-            deck = parse_deck(text, self.split.deck.path, dialect=self.split.deck.dialect)
-            options = "gmin", "temperature", "nominal_temperature"
-            settings = {name: getattr(block.circuit, name) for name in options}
-            self._flat[block] = replace(flatten(deck, deck.top.find("model")), **settings)
-        return self._flat[block]
+            ours = self.split.deck
+            self._alone[block] = parse_deck(text, ours.path, dialect=ours.dialect)
+        system = block.model.system
+        params = {**(system.nominal if isinstance(system, ParametricSystem) else {}), **point}
+        deck = self._alone[block]
+        deck = replace(deck, temperature=params.pop(TEMPERATURE, block.circuit.temperature))
+        settings = {name: getattr(block.circuit, name) for name in ("gmin", "nominal_temperature")}
+        return replace(flatten(deck, deck.top.find("model"), params=params), **settings)

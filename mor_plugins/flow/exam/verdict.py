@@ -13,6 +13,7 @@ from mor_plugins.flow.stimuli.corners import Region
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.results import BlockResult, Overlay
 from mor_plugins.results.layout import quantity
+from netlist.expr.live import TEMPERATURE
 
 _TIMED_SECONDS = 1.0  # Below this, the clock shows little but the machine's other work.
 _NOISE = 0.1  # of a run's time: two runs of one deck differ by as much
@@ -112,7 +113,8 @@ class Verdict:
             differences=region.differences if region else {},
             band=band and (0.0, band[1]),
             judge=self.judge if analyses else WAVEFORM,
-            temperature=block.circuit.temperature,
+            temperature=None if TEMPERATURE in block.live else block.circuit.temperature,
+            parameters=block.live,
             uic=any(getattr(analysis, "uic", False) for analysis in analyses),
             unexamined=list(dict.fromkeys(x for at in scopes for x in self.unexamined.get(at, ()))),
         )

@@ -23,12 +23,12 @@ _WORD = re.compile(r"[^\W\d]\w*")
 @dataclass(frozen=True, eq=False)
 class Space:
     """`box` has the ranges, by `name` or `subcircuit.name`. `owners` has, for each of those, the
-    names of the scopes whose parameter it is. `is_asked` is false if only the bench gave them.
+    names of the scopes whose parameter it is, and `typed` the first value that the deck gives it.
     """
 
     box: Box = field(default_factory=lambda: Box({}))
     owners: Mapping[str, frozenset[str]] = field(default_factory=dict)
-    is_asked: bool = False
+    typed: Point = field(default_factory=dict)
     _definitions: frozenset[str] = frozenset()
 
     def __bool__(self) -> bool:
@@ -63,7 +63,8 @@ def own_name(label: str) -> str:
 
 def space_of(deck: Deck, asked: Ranges) -> Space:
     """The ranges that were asked for and those that `deck` sweeps, with the values that it has."""
-    ranges, owners = {}, {}
+    ranges: dict[str, tuple[float, float]] = {}
+    owners, typed = dict[str, frozenset[str]](), dict[str, float]()
     for label, span in {**swept_ranges(deck), **asked}.items():
         try:
             scopes = _owners(deck, label)
@@ -73,22 +74,17 @@ def space_of(deck: Deck, asked: Ranges) -> Space:
             continue  # Whatever depends on it stays as typed.
         # `--param tim` and `alterparam block tim` may mean the same one.
         names = frozenset(scope.name for scope in scopes)
+        values = [*_typed_values(deck, label, scopes), *span]
         for other in [x for x in ranges if own_name(x) == own_name(label) and owners[x] & names]:
-            span = (*span, *ranges.pop(other))
+            values += ranges.pop(other)
             names |= owners.pop(other)
-        values = [*span, *_typed_values(deck, label, scopes)]
+        if label == TEMPERATURE and min(values) <= ABSOLUTE_ZERO:
+            raise InputError(f"a temperature of {min(values):g} C is impossible")
         if min(values) < max(values):
             ranges[label], owners[label] = (min(values), max(values)), names
+            typed[label] = values[0]
     definitions = frozenset(scope.name for scope in deck.top.walk())
-    return Space(Box(ranges), owners, bool(asked), definitions)
-
-
-def check_ranges(asked: Ranges) -> None:
-    for name, (low, high) in asked.items():
-        if not low < high:
-            raise InputError(f"the range of {name} must go from low to high, not {low:g}:{high:g}")
-        if name == TEMPERATURE and low <= ABSOLUTE_ZERO:
-            raise InputError(f"a temperature of {low:g} C is impossible")
+    return Space(Box(ranges), owners, {x: typed[x] for x in ranges}, definitions)
 
 
 def _owners(deck: Deck, label: str) -> list[Scope]:

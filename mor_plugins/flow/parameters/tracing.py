@@ -172,7 +172,7 @@ def _differing(ours: Branches, theirs: Branches, point: Point) -> list[Card]:
         known = {core: float(evaluate(core, point)) for core in cores_of(values)}
         values = np.array([x.scale * known[x.core] if type(x) is Live else x for x in values])
     differs = ~np.isclose(values, theirs.values, rtol=_AGREEMENT, atol=0)
-    return [ours.cards[k] for k in np.flatnonzero(differs)]
+    return [ours.cards[k] for k in np.flatnonzero(differs).tolist()]
 
 
 def _follows(ours: Any, theirs: Any, point: Point) -> bool:

@@ -15,7 +15,7 @@ from mor_plugins.flow.split import rewrite
 from mor_plugins.flow.split.bench import Pairing, with_definitions
 from mor_plugins.flow.split.blocks import Block, Site, multiport
 from mor_plugins.flow.split.groups import Group, Grouper, Sizes
-from mor_plugins.flow.split.live import DEPENDENT, hold_calls_of_owners, with_live_parameters
+from mor_plugins.flow.split.live import hold_calls_of_owners, with_live_parameters
 from mor_plugins.flow.split.names import Names, callers_first, nearest
 from mor_plugins.flow.split.noise import staying_for_noise
 from mor_plugins.flow.split.notes import assumptions, deck_notes, fixed_parameters, held_notes
@@ -202,14 +202,14 @@ def split(
     eager: bool = False,
     noise: bool = False,
     live: Ranges | None = None,
-    as_typed: bool = False,
+    as_typed: str = "",
 ) -> Split:
     """The blocks of `deck`, or of its definition `subckt`, as `bench` or else the deck uses them.
 
     The nodes in `keep` stay terminals. `eager` accepts small blocks where there is no large one.
     Where `noise` is to be kept, each probed node is a pin.
     Unless `live` is None, the blocks follow those parameters and the ones that the bench sweeps.
-    With `as_typed`, the elements that depend on them stay out of the blocks.
+    Given a reason `as_typed`, the elements that depend on them stay out of the blocks.
     """
     world = deck if bench is None else _bench_for(deck, bench)
     if space := (Space() if live is None else space_of(world, live)):
@@ -263,7 +263,7 @@ def split(
                 break
         homes, left, obstacles = _make_blocks(deck, pairing, variants, on_bench, live_uses)
         if as_typed:
-            obstacles |= {card: DEPENDENT for block in homes for card in block.live_cards}
+            obstacles |= {card: as_typed for block in homes for card in block.live_cards}
         if not obstacles.keys() - held.keys():
             break
         held |= obstacles

@@ -16,7 +16,6 @@ from netlist.deck import Card, Deck
 from netlist.expr.live import TEMPERATURE, Live, Point
 from netlist.flatten import Instance, flatten
 
-DEPENDENT = "it depends on a live parameter"
 OWN_PARAMETER = "it calls a subcircuit whose own parameter stays live"
 
 

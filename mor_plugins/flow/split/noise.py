@@ -21,7 +21,7 @@ WARMER = "has a temperature of its own, which its noise keeps while the circuit'
 
 def staying_for_noise(deck: Deck, uses: Mapping[Scope, Sequence[Instance]]) -> dict[Card, str]:
     """Each such card, with the reason."""
-    found, is_swept = {}, "temp" in swept_names(deck)
+    found, is_swept = {}, "temp" in {*swept_names(deck), *deck.live}
     amplifiers = {
         x: len(uses[scope]) for scope in uses for x in scope.intricate if x.kind in "efgh"
     }

@@ -19,8 +19,10 @@ from mor_plugins.flow.stimuli.stimulus import Drive, Resistor, Stimulus
 from mor_plugins.flow.stimuli.watch import Watch, probe_of, voltages
 from mor_plugins.results import Waveforms
 from mor_plugins.results.layout import quantity
+from mor_plugins.systems.box import Box
 from mor_plugins.systems.multiport import Multiport
 from netlist.analyses import Analysis, Noise, Tran
+from mor_plugins.systems.parametric import box_of
 from netlist.circuit import Circuit
 from netlist.deck import GROUND
 from netlist.flatten import flatten
@@ -66,7 +68,22 @@ class Given:
 
     def outside(self, stimulus: Stimulus) -> Circuit:
         """The circuit without the blocks, before the stimulus is applied to it."""
-        return self.surroundings if stimulus.block is None else Circuit()
+        if stimulus.block is not None:
+            return Circuit()
+        return self.split.surroundings(stimulus.point) if stimulus.point else self.surroundings
+
+    def box(self, stimulus: Stimulus) -> Box:
+        """The live parameters that this stimulus can be given values for."""
+        if stimulus.block is None:
+            return self.split.space.box
+        return box_of(self.blocks[stimulus.block].model.system)
+
+    def scattered(self, stimuli: Sequence[Stimulus], rng: np.random.Generator) -> list[Stimulus]:
+        """Stimuli of one circuit, each at a point of its own within the live parameters' ranges."""
+        if not (stimuli and (box := self.box(stimuli[0]))):
+            return list(stimuli)
+        points = box.spread(len(stimuli), rng)
+        return [each.at(point) for each, point in zip(stimuli, points, strict=True)]
 
     @cached_property
     def band(self) -> Band | None:

@@ -19,6 +19,7 @@ from mor_plugins.simulation.analyses import Closed
 from mor_plugins.simulation.noise import Noisy
 from mor_plugins.simulation.stability import hides_instability
 from mor_plugins.simulation.transient import Snapshots, sample
+from mor_plugins.systems.box import in_words
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.analyses import (
     Ac,
@@ -32,6 +33,7 @@ from netlist.analyses import (
 )
 from netlist.circuit import Branches, Circuit, Independent, ResistorNoise
 from netlist.deck import GROUND
+from netlist.expr.live import Point
 from netlist.sources import Exponential, Sffm, Sine, Source
 
 ETERNITY = 1e9  # the seconds between the points of a static run, given as a trajectory
@@ -86,6 +88,7 @@ class Stimulus:
     point of the bench's `.step` cards in place of its nominal values. A sweep that `is_zoomed`
     has narrow groups of frequencies, each of which is judged as a sweep of its own.
     A static run with the frequencies `noise_at` gives the noise in its signals.
+    `point` has a value for every live parameter: the user's or, for a block alone, its own.
     """
 
     name: str
@@ -106,6 +109,10 @@ class Stimulus:
     @property
     def needs_noise(self) -> bool:
         return bool(self.noise_at) or isinstance(self.analysis, Noise)
+    point: Point = field(default_factory=dict)
+
+    def at(self, point: Point) -> Stimulus:
+        return replace(self, name=f"{self.name} at {in_words(point)}", point=point, step=None)
 
     @property
     def portable(self) -> Stimulus:
@@ -219,7 +226,9 @@ class Stimulus:
         if self.is_zoomed:
             full, reduced = self._worst_group(full, reduced)
         start = 0.0 if self.times else getattr(self.analysis, "start", 0.0)
-        return replace(self.watch.judge(self.name, full, reduced, start), slack=self.slack)
+        return replace(
+            self.watch.judge(self.name, full, reduced, start), slack=self.slack, point=self.point
+        )
 
     def _worst_group(self, full: Waveforms, reduced: Waveforms) -> tuple[Waveforms, Waveforms]:
         gaps = 1 + np.flatnonzero(full.axis[1:] > _APART * full.axis[:-1])

@@ -19,7 +19,7 @@ from mor_plugins.flow.training.scenario import Placement, Scenario
 from mor_plugins.results import Overlay
 from mor_plugins.simulation.analyses import Closed
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.trajectory import Trajectory
+from mor_plugins.systems.trajectory import Trajectory, TrajectoryAt
 from netlist.analyses import Ac
 
 log = logging.getLogger(__name__)
@@ -119,7 +119,8 @@ class Bench:
             for whole in wholes:
                 for at in placed[block]:
                     states = whole.states[at.states] * (at.states >= 0)[:, None]
-                    runs.append(Trajectory(whole.times, states, whole.inputs[at.inputs]))
+                    run = Trajectory(whole.times, states, whole.inputs[at.inputs])
+                    runs.append(TrajectoryAt.of(run, at.point or {}))
         return runs
 
     def overlay(self, scenario: Scenario, models: Sequence[Multiport]) -> Overlay:

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mor_plugins.flow.split import Site
 from mor_plugins.flow.stimuli.given import Given
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.simulation.analyses import Closed
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.noise import factored
 from mor_plugins.systems.nonlinear import NonlinearSystem
+from mor_plugins.systems.parametric import at_point
+from netlist.expr.live import Point
 from netlist.mna import assemble
 from netlist.mna.noise import noise_sources
 
@@ -25,6 +28,7 @@ class Placement(NamedTuple):
 
     states: np.ndarray
     inputs: slice
+    point: Point | None = None  # of the block's own parameters
 
 
 class Scenario:
@@ -54,7 +58,7 @@ class Scenario:
                 pins = [outer.index.get(f"v({node})", -1) for node in site.pins]
                 states = np.r_[np.array(pins, dtype=int), len(signals) + np.arange(model.order)]
                 inputs = slice(len(sources), len(sources) + len(model.sources))
-                placed[-1].append(Placement(states, inputs))
+                placed[-1].append(Placement(states, inputs, self._values(site)))
                 signals += kinds or [""] * model.order
                 sources += model.sources
         n, m = len(signals), len(sources)
@@ -63,12 +67,17 @@ class Scenario:
         for model, sites, placements in zip(models, self.sites, placed, strict=True):
             for site, placement in zip(sites, placements, strict=True):
                 taps = [outer.index[f"v({node})"] for node in site.taps]
-                parts.append(_embed(model.system, placement, site.multiplier, taps, n, m))
+                form = at_point(model.system, placement.point or {})
+                parts.append(_embed(form, placement, site.multiplier, taps, n, m))
         A, B, E, c = (sum(getattr(part, name) for part in parts) for name in "ABEc")
         devices = tuple(group for part in parts for group in part.devices)
         system = NonlinearSystem(A, B, parts[0].C, None, E, devices, np.asarray(c))
         noise = outer.noise and outer.noise.among(n, self._noise(models, placed, n))
         return replace(outer, system=system, sources=sources, signals=signals, noise=noise), placed
+
+    def _values(self, site: Site) -> Point:
+        point = self.stimulus.point
+        return site.values_at(point) if self.stimulus.block is None else point
 
     def _noise(
         self, models: Sequence[Multiport], placed: Sequence[Sequence[Placement]], n: int

@@ -17,6 +17,7 @@ from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.flow.stimuli.variations import Variations, may_fold
 from mor_plugins.flow.training.bench import Bench
+from mor_plugins.flow.training.points import at_corners
 from mor_plugins.flow.training.scenario import Scenario
 from mor_plugins.results import Overlay
 from mor_plugins.synthesis.cost import cost
@@ -195,6 +196,8 @@ class Trials:
             stimuli = self._around(base, rng)
             if self.request.noise and not self._is_linear and self.given.band:
                 stimuli.append(noise_along(base.stimulus, self.given.band))
+            if box := self.given.box(base.stimulus):
+                stimuli = at_corners(base.stimulus, stimuli, box, self._is_linear, rng)
             for scenario in self.bench.prepare([Scenario(each, self.given) for each in stimuli]):
                 if not scenario.stimulus.times or self._is_near(scenario, base):
                     drawn.append(scenario)
