@@ -49,6 +49,7 @@ _HOMES = {
     ".systems.linear": ["LinearSystem"],
     ".systems.multiport": ["Multiport"],
     ".systems.nonlinear": ["NonlinearSystem"],
+    ".systems.parametric": ["ParametricSystem", "Term"],
     ".systems.quadratic_bilinear": ["QuadraticBilinearSystem"],
     ".systems.scattering": ["SParameters"],
     ".systems.second_order": ["SecondOrderSystem"],

@@ -27,10 +27,9 @@ from mor_plugins.results.summaries import source_name
 from mor_plugins.simulation.choice import runnable_by, simulator_for, with_fallback
 from mor_plugins.simulation.user_setup import Files, using_setup
 from mor_plugins.systems.base import System
-from mor_plugins.systems.box import in_words
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.scattering import SParameters
-from mor_plugins.systems.parametric import ParametricSystem
+from mor_plugins.systems.parametric import ParametricSystem, at_nominal
 from netlist.deck import Deck
 
 log = logging.getLogger(__name__)
@@ -540,8 +539,7 @@ def _reduce(source: Any, request: Request) -> Reduction:
     if request.params:
         raise InputError("--param needs a SPICE netlist, whose parameters it names")
     if isinstance(source, ParametricSystem):
-        log.warning("the system is reduced at %s alone", in_words(source.nominal))
-        source = source.at()
+        source = at_nominal(source)
     if isinstance(source, System):
         from mor_plugins.flow.matrices import reduce_system
 

@@ -19,12 +19,13 @@ from mor_plugins.errors import InputError, UnsupportedError
 from mor_plugins.flow.assembly.models import no_matrices
 from mor_plugins.flow.header import replacements
 from mor_plugins.results import Reduction
+from mor_plugins.systems.parametric import box_of
 from netlist.deck import Deck
 from netlist.spice import parse_deck
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
+VERSION = 2  # adds live parameters, so a file without them is still of version 1
 _VERSION_KEY, _CONTENTS_KEY, _DECK_KEY = "mor_version", "mor_contents", "mor_deck"
 _RESULT_FIELDS = ("blocks", "error", "tol", "seconds", "overlays", "notes")
 
@@ -77,7 +78,8 @@ def write(reduction: Reduction, path: Path) -> None:
     arrays: list[np.ndarray] = []
     entries[_CONTENTS_KEY] = _as_array(json.dumps(encode(saved, arrays)))
     entries |= {f"mor_{place}": array for place, array in enumerate(arrays)}
-    entries[_VERSION_KEY] = VERSION
+    is_live = any(b.parameters or box_of(b.system or (b.model and b.model.system)) for b in blocks)
+    entries[_VERSION_KEY] = VERSION if is_live else 1
     with open(path, "wb") as file:
         np.savez_compressed(file, **entries)
 

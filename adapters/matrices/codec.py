@@ -23,6 +23,7 @@ from mor_plugins.systems.labels import Labels, Signals
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
+from mor_plugins.systems.parametric import Climate, ParametricSystem, Term
 from mor_plugins.systems.perturbative import PerturbativeSystem
 from mor_plugins.systems.polynomial import PolynomialSystem
 from mor_plugins.systems.products import Products
@@ -31,6 +32,7 @@ from mor_plugins.systems.second_order import SecondOrderSystem
 from netlist import sources
 from netlist.devices import Devices, DiodeCard, Law
 from netlist.expr import Call, Const, Expr, Var, walk
+from netlist.expr.live import Live
 from netlist.expr.tree import OPERATIONS
 
 _CLASSES: dict[str, type] = {
@@ -40,9 +42,11 @@ _CLASSES: dict[str, type] = {
         *(LinearSystem, BilinearSystem, NonlinearSystem, PolynomialSystem, PerturbativeSystem),
         *(QuadraticBilinearSystem, PiecewiseLinearSystem, SecondOrderSystem, sources.Source),
         *(sources.Pulse, sources.Sine, sources.Exponential, sources.Sffm, sources.Pwl),
-        *(sources.Formula, Labels, Signals, Reading),
+        *(sources.Formula, Labels, Signals, Reading, ParametricSystem, Term, Climate),
     )
 }
+
+_OF_LIVE_PARAMETERS = "live", "point", "parameters"
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -61,6 +65,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             return " ".join(value.splitlines())
         case None | bool() | int():
             return value
+        case Live():
+            return {"live": [*map(again, (float(value), value.core, value.scale))]}
         case float():
             return value if np.isfinite(value) else {"float": repr(value)}
         case complex():
@@ -99,6 +105,8 @@ def _fields(record: Any) -> dict[str, Any]:
     else:
         names = [name for name in inspect.signature(type(record)).parameters if name != "load"]
     fields = {name: getattr(record, name) for name in names}
+    # What has no live parameters stays readable by a release that knows none.
+    fields = {name: x for name, x in fields.items() if name not in _OF_LIVE_PARAMETERS or x}
     if isinstance(record, SecondOrderSystem):
         fields["load"] = record.forces
     return fields
@@ -131,6 +139,8 @@ def decode(data: Any, array: Callable[[int], np.ndarray]) -> Any:
             return [*map(again, data)]
         case {"float": text}:
             return float(text)
+        case {"live": parts}:
+            return Live(*again(parts))
         case {"complex": parts}:
             return complex(*again(parts))
         case {"array": place}:

@@ -195,7 +195,7 @@ class Translation:
         if (kind, shapes) not in self._models:
             ports = [f"s{k}" for k in range(len(signals))]
             module = Module(f"law{len(self.modules)}", ["a", "b", *ports])
-            module.parameters = list(constants)
+            module.parameters = dict.fromkeys(constants, "1.0")
             spelled = {port: f"V({port})" for port in ports}
             static, stored = ([(1.0, f"({expression(e, spelled)})")] * (e != ZERO) for e in shapes)
             module.contribute(f"{kind.upper()}(a,b)", static, stored)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from adapters.veriloga.parameters import Parameters
 from adapters.veriloga.syntax import Namespace, expression, weighted_sum, wrapped
 from mor_plugins.synthesis.network import Vector, rows_of
 from mor_plugins.systems.noise import factored
@@ -23,7 +24,7 @@ class Module:
     def __init__(self, name: str, ports: Sequence[str]) -> None:
         self.name, self.names = name, Namespace()
         self.ports = [self.names.add(port) for port in ports]
-        self.parameters: list[str] = []
+        self.parameters: dict[str, str] = {}  # and the default of each
         self.statements: list[str] = []
         self._nodes: list[str] = []
         self._variables: list[str] = []
@@ -76,8 +77,8 @@ class Module:
         return [
             *wrapped(f"module {self.name}({', '.join(self.ports)});", 0),
             *(
-                f'    (* type="instance" *) parameter real {name} = 1.0;'
-                for name in self.parameters
+                f'    (* type="instance" *) parameter real {name} = {default};'
+                for name, default in self.parameters.items()
             ),
             *(
                 line
@@ -108,13 +109,16 @@ def add_system(
     inner = [module.node(f"x{k + 1}") for k in range(system.order - len(terminals))]
     nodes = [*terminals, *inner]
     states = [f"V({node})" for node in nodes]
-    charges = [_terms(row, states) for row in rows_of(system.E)]
-    currents = [
-        _terms(G, states) + _terms(B, inputs) + [(-c, "")] * bool(c)
-        for G, B, c in zip(rows_of(-system.A), rows_of(-system.B), system.c.tolist(), strict=True)
-    ]
+    parameters = Parameters(module, system)
+    charges: list[Terms] = [[] for _ in nodes]
+    currents = [_terms(row, inputs) for row in rows_of(-system.B)]
+    for weight, term in parameters.terms():
+        weighted = [f"{weight}*{state}" for state in states] if weight else states
+        for k, (E, G) in enumerate(zip(rows_of(term.E), rows_of(-term.A), strict=True)):
+            charges[k] += _terms(E, weighted)
+            currents[k] += _terms(G, weighted) + [(-term.c[k], weight)] * bool(term.c[k])
     for k, group in enumerate(system.devices):
-        flows = _add_devices(module, group, f"law{k + 1}", states, currents, charges)
+        flows = _add_devices(module, parameters, group, f"law{k + 1}", states, currents, charges)
         if system.noise is not None and group.cards:
             _add_junction_noise(module, group, flows, currents)
     for source in rows_of(factored(system.noise).T) if system.noise is not None else ():
@@ -151,6 +155,7 @@ def _terms(row: Vector, texts: Sequence[str]) -> Terms:
 
 def _add_devices(
     module: Module,
+    parameters: Parameters,
     group: Devices,
     name: str,
     states: Sequence[str],
@@ -172,6 +177,7 @@ def _add_devices(
             for parameter, column in group.params.items()
             if np.isfinite(np.ravel(column)[j])
         }
+        values |= parameters.of_device(group, j, f"{name}_{j + 1}")
         values["time"] = "$abstime"
         for k, rows in enumerate(reads):
             total = [*_terms(rows[j], states), (group.bias[k, j], "")]

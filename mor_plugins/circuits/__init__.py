@@ -23,6 +23,8 @@ _GENERATORS: dict[str, tuple[Callable[..., Example], int]] = {
     "varactor_line": (lines.varactor_line, 1),
     "post_layout": (meshes.post_layout, 1),
     "multi_finger": (meshes.multi_finger, 1),
+    "thermal_params": (meshes.thermal_params, 2),
+    "solar_params": (meshes.solar_params, 2),
 }
 NAMES = tuple(_GENERATORS)
 

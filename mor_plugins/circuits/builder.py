@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import product
 
 Cell = tuple[int, int]
@@ -38,8 +39,8 @@ def neighbours(side: int) -> list[tuple[Cell, Cell]]:
 
 
 class Example:
-    def __init__(self, *pins: str) -> None:
-        self.pins = " ".join(pins)
+    def __init__(self, *pins: str, parameters: Sequence[str] = ()) -> None:
+        self.pins, self._parameters = " ".join(pins), parameters
         self._body: list[str] = []
         self._bench: list[str] = []
         self._requests: list[str] = []
@@ -51,6 +52,10 @@ class Example:
         name = f"{letter}{self._counts[letter]}"
         self._body.append(" ".join([name, *map(_word, fields)]))
         return name
+
+    def times(self, value: float, name: str) -> str | float:
+        """`value` times that parameter, if the subcircuit has it."""
+        return f"{{{_word(value)}*{name}}}" if name in self._parameters else value
 
     def model(self, name: str, kind: str, parameters: dict[str, str | float]) -> str:
         settings = (f"{key}={_word(value)}" for key, value in parameters.items())
@@ -66,7 +71,8 @@ class Example:
         return self
 
     def subcircuit(self, name: str, caption: str) -> str:
-        lines = [f"* {caption}", f".subckt {name} {self.pins}", *self._body, f".ends {name}", ""]
+        header = " ".join([".subckt", name, self.pins, *(f"{x}=1" for x in self._parameters)])
+        lines = [f"* {caption}", header, *self._body, f".ends {name}", ""]
         return "\n".join(lines)
 
     def deck(self, name: str) -> str:

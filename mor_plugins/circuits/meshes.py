@@ -3,30 +3,38 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from random import Random
 
 from mor_plugins.circuits.builder import Example, cells, figures, neighbours, shape
 
 
-def solar_cell(size: int = 50) -> Example:
+def solar_cell(size: int = 50, parameters: Sequence[str] = ()) -> Example:
     """A solar cell in tiles: a junction, a shunt and a photocurrent under a resistive sheet."""
-    circuit, draw, count = Example("p", "light"), Random(1).uniform, size**2
+    circuit, draw, count = Example("p", "light", parameters=parameters), Random(1).uniform, size**2
     # The first column is the bus bar.
     nodes = {(r, c): f"t{r}_{c}" if c else "p" for r, c in cells(size)}
     card = {"is": figures(2e-12 / count, 6), "n": 1.05, "cjo": figures(3e-8 / count, 6)}
     junction = circuit.model("dj", "d", {**card, "tt": "2u"})
     for here, there in neighbours(size):
         if there[1]:
-            circuit.add("R", nodes[here], nodes[there], round(draw(6, 10), 4))
+            circuit.add(
+                "R", nodes[here], nodes[there], circuit.times(round(draw(6, 10), 4), "sheet")
+            )
     for tile in (node for node in nodes.values() if node != "p"):
         circuit.add("D", tile, 0, junction, f"area={round(draw(0.7, 1.3), 4)}")
-        circuit.add("R", tile, 0, figures(2000 * count, 6))
+        circuit.add("R", tile, 0, circuit.times(figures(2000 * count, 6), "shunt"))
         circuit.add("G", 0, tile, "light", 0, figures(0.035 / count * draw(0.9, 1.1), 6))
     flashes = shape("PULSE", 0.1, 1, "20u", "20u", "20u", "160u", "400u")
     circuit.outside("Vlight", "light", 0, flashes)
     circuit.outside("Vload", "load", 0, shape("PWL", 0, 0, "300u", 0.65, "500u", 0.1, "800u", 0.6))
     circuit.outside("Rload", "p", "load", 5)
     return circuit.transient("1u", "800u", "v(p)", "i(vload)")
+
+
+def solar_params(size: int = 50) -> Example:
+    """The solar cell, with parameters for its sheet resistance and its shunts."""
+    return solar_cell(size, ("sheet", "shunt"))
 
 
 def clamped_pdn(size: int = 40) -> Example:
@@ -56,23 +64,30 @@ def clamped_pdn(size: int = 40) -> Example:
     return circuit.transient("5p", "16n", "v(a)", "v(b)", "v(c)", "i(vdd)")
 
 
-def thermal_stack(size: int = 11) -> Example:
+def thermal_stack(size: int = 11, parameters: Sequence[str] = ()) -> Example:
     """A thermal model of six layers with two hot spots, in kelvins for volts and watts for amps."""
-    circuit = Example("j1", "j2", "case")
+    circuit = Example("j1", "j2", "case", parameters=parameters)
     layers = [(8, 0.01), (8, 0.01), (40, 0.02), (3, 0.3), (3, 0.5), (3, 1.0)]
     nodes = [{(r, c): f"t{r}_{c}_{z}" for r, c in cells(size)} for z in range(len(layers))]
     nodes[0] |= {(size // 4, size // 4): "j1", (3 * size // 4, size // 2): "j2"}
     nodes.append(dict.fromkeys(cells(size), "case"))
-    for (resistance, capacity), layer, below in zip(layers, nodes, nodes[1:], strict=False):
+    for z, ((resistance, capacity), layer) in enumerate(zip(layers, nodes, strict=False)):
+        material, heat = {0: "die", 1: "die", 2: "tim"}.get(z, ""), "mass" if z == 5 else ""
+        through = circuit.times(figures(resistance * len(layer) / 100, 6), material)
         for here, there in neighbours(size):
-            circuit.add("R", layer[here], layer[there], resistance)
+            circuit.add("R", layer[here], layer[there], circuit.times(resistance, material))
         for cell, node in layer.items():
-            circuit.add("R", node, below[cell], figures(resistance * len(layer) / 100, 6))
-            circuit.add("C", node, 0, figures(capacity / len(layer), 6))
+            circuit.add("R", node, nodes[z + 1][cell], through)
+            circuit.add("C", node, 0, circuit.times(figures(capacity / len(layer), 6), heat))
     circuit.outside("Vamb", "case", 0, 25)
     circuit.outside("I1", 0, "j1", shape("PULSE", 0, 10, "10m", "20m", "20m", "50m", "200m"))
     circuit.outside("I2", 0, "j2", shape("PULSE", 0, 5, "100m", "20m", "20m", "200m", 1))
     return circuit.transient("0.2m", "0.5", "v(j1)", "v(j2)")
+
+
+def thermal_params(size: int = 11) -> Example:
+    """The thermal model, with parameters for its die, its interface layer and its sink's mass."""
+    return thermal_stack(size, ("die", "tim", "mass"))
 
 
 def post_layout(size: int = 10) -> Example:

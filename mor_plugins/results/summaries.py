@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mor_plugins.results.layout import Summary, Table, counted, quantity
+from mor_plugins.systems.box import ranges_in_words
 
 if TYPE_CHECKING:
     from mor_plugins.results import (
@@ -72,6 +73,7 @@ def of_reduction(reduction: Reduction, rows: int) -> Summary:
         for block in replaced
         for pin, (low, high) in {**block.ranges, **block.differences}.items()
     ]
+    live = [ranges_in_words(block.parameters) for block in replaced]
     tops = [block.band[1] for block in replaced if block.band]
     band = "DC only" if any(block.is_dc_only for block in replaced) else ""
     error = _against(reduction.error, reduction.tol)
@@ -85,6 +87,7 @@ def of_reduction(reduction: Reduction, rows: int) -> Summary:
         "error": error if replaced else "",
         "judged by": BY_MEASUREMENTS * (reduction.judge == "meas"),
         "valid range": _first(ranges, rows // 2),
+        "follows": _first([*filter(None, dict.fromkeys(live))], rows // 2, "; "),
         "band": f"DC to {quantity(min(tops), 'Hz')}" if tops else band,
         "stable": _of_all([block.stable for block in replaced]),
         "passive": _of_all([block.passive for block in replaced]),

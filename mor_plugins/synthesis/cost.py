@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from mor_plugins.memo import Memo
 from mor_plugins.synthesis import GROUND, Network, synthesize
-from mor_plugins.synthesis.live import at_nominal
+from mor_plugins.synthesis.live import with_plain_elements
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.multiport import Multiport, block_at
 from netlist.expr import Call, walk
@@ -46,7 +46,7 @@ def elements(model: Multiport) -> int:
 @Memo
 def cost(model: Multiport) -> float:
     """The estimated seconds that ngspice spends on the exported model in each time step."""
-    counts = workload(at_nominal(_written(model)))
+    counts = workload(with_plain_elements(_written(model)))
     return 1e-9 * sum(NANOSECONDS[kind] * count for kind, count in counts.items())
 
 

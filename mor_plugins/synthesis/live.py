@@ -152,7 +152,7 @@ def _through_nodes(draft: Draft, stored: Entries) -> list[Entries]:
     return found
 
 
-def at_nominal(network: Network) -> Network:
+def with_plain_elements(network: Network) -> Network:
     """The network with plain elements in place of the live ones, which cost the same to run."""
     if (live := network.live) is None:
         return network

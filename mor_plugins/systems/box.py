@@ -72,3 +72,7 @@ def columns_of(points: list[dict[str, float]]) -> dict[str, np.ndarray]:
 
 def in_words(point: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.4g}" for name, value in point.items())
+
+
+def ranges_in_words(ranges: Ranges) -> str:
+    return ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ranges.items())

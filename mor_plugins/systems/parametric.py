@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mor_plugins.errors import InputError, unknown
-from mor_plugins.systems.box import Box, Ranges
+from mor_plugins.systems.base import inheriting
+from mor_plugins.systems.box import Box, Ranges, in_words, ranges_in_words
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.circuit import NOMINAL_CELSIUS
 from netlist.devices import Devices, Matrix
@@ -77,7 +78,7 @@ class ParametricSystem(NonlinearSystem):
             low, high = self.ranges[name]
             if abs(value - np.clip(value, low, high)) > _ROUNDING * (high - low):
                 log.warning("%s=%g is outside its range, %g to %g", name, value, low, high)
-        return at_point(self, given)
+        return inheriting(at_point(self, given), self, same_states=True)
 
     def weights(self, point: Point) -> list[float]:
         """The weight of each term.
@@ -101,10 +102,10 @@ class ParametricSystem(NonlinearSystem):
             Term(weight, sp.csr_array(W.T @ (E @ V)), sp.csr_array(W.T @ (A @ V)), W.T @ c)
             for weight, E, A, c in self.terms
         )
-        return replace(self, **_parts(super().project(V, W)), terms=terms)
+        return inheriting(replace(self, **_parts(super().project(V, W)), terms=terms), self)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, parameters={', '.join(self.ranges)})"
+        return f"{super().__repr__()}\nfollows  {ranges_in_words(self.ranges)}"
 
 
 def with_parameters(system: NonlinearSystem, like: ParametricSystem) -> ParametricSystem:
@@ -123,6 +124,12 @@ def without_parameters(system: NonlinearSystem) -> NonlinearSystem:
 
 def has_live_matrices(system: object) -> TypeGuard[ParametricSystem]:
     return isinstance(system, ParametricSystem) and len(system.terms) > 1
+
+
+def at_nominal(system: ParametricSystem) -> NonlinearSystem:
+    """For work that knows no parameters. The user is told that they are lost."""
+    log.warning("the model is taken at %s; its method at() picks others", in_words(system.nominal))
+    return system.at()
 
 
 def box_of(system: object) -> Box:

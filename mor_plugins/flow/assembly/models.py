@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mor_plugins.systems.base import System
 from mor_plugins.systems.labels import IMPEDANCE, PORT_FORMS, SCATTERING
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.parametric import ParametricSystem, at_nominal
 from mor_plugins.systems.ports import floating_groups
 from mor_plugins.systems.terminals import as_block, at_pins, driven, is_rounding
 
@@ -59,6 +61,7 @@ def of_reduction(reduction: Reduction, wanted: Wanted, target: str = "a system")
 
 def of_system(system: System, wanted: Wanted) -> System:
     """`system`, with its pins driven as asked."""
+    system = at_nominal(system) if isinstance(system, ParametricSystem) else system
     if wanted.bias or wanted.inputs:
         raise InputError("--bias and --input need a netlist, or the result of reducing one")
     labels = system.labels
@@ -79,6 +82,8 @@ def of_block(block: Multiport, wanted: Wanted, original: Multiport | None = None
     if wanted.ports and not block.pins:
         raise InputError("the model has no pins for --ports to drive")
     notes = []
+    if isinstance(block.system, ParametricSystem):
+        block = replace(block, system=at_nominal(block.system))
     for ports in [wanted.ports] if wanted.ports else PORT_FORMS:
         system = driven(block, ports, wanted.ohms)
         linear = at_pins(LinearSystem.convert(system), len(block.pins))
