@@ -28,8 +28,8 @@ from mor_plugins.simulation.choice import runnable_by, simulator_for, with_fallb
 from mor_plugins.simulation.user_setup import Files, using_setup
 from mor_plugins.systems.base import System
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.scattering import SParameters
 from mor_plugins.systems.parametric import ParametricSystem, at_nominal
+from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 
 log = logging.getLogger(__name__)

@@ -29,7 +29,7 @@ RL b 0 2k
 """
 
 
-def line(section, count=60, header="r=1 c=1", extra="", call="", bench=BENCH):
+def line(section, count=300, header="r=1 c=1", extra="", call="", bench=BENCH):
     """A deck whose subcircuit repeats `section`, from node <a> to node <b> with the number <k>."""
     nodes = ["a", *(f"n{k}" for k in range(1, count)), "b"]
     cards = [
@@ -40,7 +40,7 @@ def line(section, count=60, header="r=1 c=1", extra="", call="", bench=BENCH):
     return f"line\n{body}\n{bench.replace('{call}', call)}.end\n"
 
 
-RC = "R<k> <a> <b> {(10+<k>/9)*r}\nC<k> <b> 0 {1p+<k>*0.05p*c}"
+RC = "R<k> <a> <b> {(2+<k>/200)*r}\nC<k> <b> 0 {0.2p+<k>*0.002p*c}"
 
 
 def saved(folder, text, name="full.cir"):
@@ -205,13 +205,13 @@ def test_the_terms_give_the_circuit_at_any_point(form):
 
 def test_elements_that_no_term_can_hold_stay_as_typed():
     waves = "\nRw<k> <b> 0 {1k*(2+sin(r*<k>*3))}"
-    parts = split(parse_deck(line(RC + waves)), live={"r": (0.2, 5)})
+    parts = split(parse_deck(line(RC + waves, 60)), live={"r": (0.2, 5)})
     assert any("in more than 32 ways" in note for note in parts.notes)
-    pulsed = line(RC, extra="I1 0 n9 PULSE(0 {1m*r} 0 1n 1n 9n)\nR99 n5 0 {agauss(1k,9,1)*r}")
+    pulsed = line(RC, extra="I1 0 n9 PULSE(0 {1m*r} 0 1n 1n 9n)\nRz n5 0 {agauss(1k,9,1)*r}")
     parts = split(parse_deck(pulsed), live={"r": (0.2, 5)})
     assert any("cannot follow" in note and "i1" in note for note in parts.notes)
     assert any("random" in reason for reason in parts.left)
-    assert not {"i1", "r99"} & {card.name for block in parts.blocks for card in block.cards}
+    assert not {"i1", "rz"} & {card.name for block in parts.blocks for card in block.cards}
 
 
 def test_a_step_gives_the_range_and_calls_may_differ(tmp_path):

@@ -169,7 +169,7 @@ def test_version_1_still_loads_and_runs(tmp_path, ngspice):
 def test_a_newer_version_is_refused(tmp_path):
     entries = dict(np.load(mor.write(LINEAR, tmp_path / "model.npz")))
     np.savez(tmp_path / "newer.npz", **entries | {"mor_version": 3})
-    with pytest.raises(mor.UnsupportedError, match=r"version 2.*upgrade"):
+    with pytest.raises(mor.UnsupportedError, match=r"version 3.*upgrade"):
         mor.read(tmp_path / "newer.npz")
 
 

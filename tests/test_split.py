@@ -89,7 +89,7 @@ def test_a_definition_is_one_block_and_the_bench_stays_as_typed(read, same_circu
     (block,) = parts.blocks
     assert (block.name, block.whole, block.elements) == ("Line", True, 24)
     assert (block.model.pins, block.model.order) == (("a", "b"), 11)
-    assert block.sites == (("x1", ("in", "out"), (), 1.0),)
+    assert tuple(site[:4] for site in block.sites) == (("x1", ("in", "out"), (), 1.0),)
     assert parts.surroundings().counts == {"resistors": 1, "sources": 1}
     assert any("r=100" in note for note in parts.notes)
     text = same_circuit(parts, ["out"])

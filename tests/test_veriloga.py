@@ -116,7 +116,7 @@ def test_a_block_is_a_drop_in(analysis, tmp_path):
 
 def test_live_parameters_are_those_of_the_module(tmp_path):
     block = """t
-.subckt cell a b k=1
+.subckt tile a b k=1
 .model dd d(is={1e-12*k} cjo=1n)
 R1 a m {100*k} tc1=5m
 C1 m 0 {10n/k}
@@ -126,18 +126,19 @@ B1 b 0 I={1m*tanh(k*v(b))}
 .ends
 """
     bench = (
-        "V1 in 0 sin(0 1 100k)\nX1 in out cell k=3\n.temp 90\n.tran 10n 20u\n.print tran v(out)\n"
+        "V1 in 0 sin(0 1 100k)\nX1 in out tile k=3\n.temp 90\n.tran 10n 20u\n.print tran v(out)\n"
     )
     parts = split(parse_deck(block), eager=True, live={"k": (0.5, 4), "temp": (0, 100)})
-    unreduced = Reduction(None, [BlockResult("cell", 1, model=parts.blocks[0].model)], 0.0, None)
+    unreduced = Reduction(None, [BlockResult("tile", 1, model=parts.blocks[0].model)], 0.0, None)
     assert "parameter real k = 1.0 from [0.5:4.0];" in text(unreduced)
-    circuit = ["model m cell", "x (in out) m k=3", 'v1 (in 0) v type="sine" ampl=1 freq=100k']
+    circuit = ["model m tile", "x (in out) m k=3", 'v1 (in 0) v type="sine" ampl=1 freq=100k']
     registry.exporter("veriloga").write(unreduced, tmp_path / "model.va")
     compile_module(tmp_path / "model.va", 60)
     control = [
         "control",
+        "abort always",
         "options reltol=1e-5 temp=90",
-        "analysis a tran step=1n stop=20u maxstep=20n",
+        "analysis result tran step=1n stop=20u maxstep=20n",
     ]
     plot = run(['load "model.osdi"', "model v vsource", *circuit, *control, "endc"], tmp_path, 60)[
         0

@@ -106,7 +106,7 @@ def _fields(record: Any) -> dict[str, Any]:
         names = [name for name in inspect.signature(type(record)).parameters if name != "load"]
     fields = {name: getattr(record, name) for name in names}
     # What has no live parameters stays readable by a release that knows none.
-    fields = {name: x for name, x in fields.items() if name not in _OF_LIVE_PARAMETERS or x}
+    fields = {name: x for name, x in fields.items() if name not in _OF_LIVE_PARAMETERS or len(x)}
     if isinstance(record, SecondOrderSystem):
         fields["load"] = record.forces
     return fields

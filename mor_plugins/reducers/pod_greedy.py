@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mor_plugins.contracts import DEFAULT_TOL, Goal, Reduced, Reducer
-from mor_plugins.errors import InputError, UnsupportedError
+from mor_plugins.errors import UnsupportedError
 from mor_plugins.hooks import hookimpl
 from mor_plugins.methods.blocks.greedy import Greedy
 from mor_plugins.systems.multiport import Multiport
@@ -18,8 +18,8 @@ def pod_greedy(block: Multiport, goal: Goal) -> Reduced:
         raise UnsupportedError(
             "the block has nonlinear devices, and this method is for linear ones"
         )
-    if goal.band is None:
-        raise InputError("this method needs the band: give --fmax or --bench")
+    if goal.band is None or not goal.is_block:
+        raise UnsupportedError("this method is for the blocks of a netlist: try prima or bt")
     if Greedy not in goal.cache:
         greedy = Greedy(block, goal.band, goal.tol or DEFAULT_TOL)
         goal.cache[Greedy] = greedy, greedy.family

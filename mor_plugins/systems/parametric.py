@@ -53,6 +53,7 @@ class ParametricSystem(NonlinearSystem):
     E(p) = sum of weight(p) * term.E, and likewise A and c. As a `NonlinearSystem` it is the system
     at the `nominal` point, and `at` gives it at any other. `project` keeps the dependence.
 
+    A, B, C, D, E, devices, c, d, noise  As in `NonlinearSystem`, at the nominal point.
     terms    The `Term`s of those sums.
     ranges   The lowest and the highest value of each parameter. The temperature is "temp".
     nominal  The value of each parameter as the netlist has it.

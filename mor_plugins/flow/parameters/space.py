@@ -91,9 +91,9 @@ def _owners(deck: Deck, label: str) -> list[Scope]:
     """The deck's own parameter if it is used, or else that of the outermost definitions."""
     where, (owner, _, name) = Location(str(deck.path)), label.rpartition(".")
     scopes = [x for x in deck.top.walk() if name in x.formulas and owner in ("", x.name)]
+    if name == TEMPERATURE and scopes:
+        raise InputError("temp is the temperature here: give your parameter another name", where)
     if label == TEMPERATURE:
-        if scopes:
-            raise InputError("the temperature cannot stay live beside a parameter temp", where)
         return []
     if not scopes:
         known = [name for scope in deck.top.walk() for name in scope.formulas]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +31,8 @@ class Site(NamedTuple):
     pins: tuple[str, ...]
     taps: tuple[str, ...]
     multiplier: float
-    typed: Point = MappingProxyType({})
-    formulas: Mapping[str, Expr] = MappingProxyType({})
+    typed: Point = {}  # noqa: RUF012  Neither is ever changed.
+    formulas: Mapping[str, Expr] = {}
 
     def values_at(self, point: Point) -> Point:
         if not point:

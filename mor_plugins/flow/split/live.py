@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mor_plugins.flow.parameters.tracing import Traced
 from mor_plugins.flow.parameters.uses import LiveUses
 from mor_plugins.flow.split.blocks import Block
 from netlist.circuit import Circuit
-from netlist.deck import Card, Deck
+from netlist.deck import Card, Deck, Scope
 from netlist.expr.live import TEMPERATURE, Live, Point
 from netlist.flatten import Instance, flatten
 
@@ -36,13 +37,8 @@ def with_live_parameters(
     fixed = {name: value for name, value in first.params.items() if name not in changing}
     nominal = _typed(first, list(ranges))
 
-    def flat(params: Point, celsius: float) -> Circuit:
-        return flatten(replace(deck, temperature=celsius), block.scope, cards=cards, params=params)
-
-    def circuit_at(point: Point) -> Circuit:
-        values = {**nominal, **point}
-        celsius = values.pop(TEMPERATURE, deck.temperature)
-        return flat(fixed | values, celsius)
+    flat = partial(_flat, deck, block.scope, cards)
+    circuit_at = partial(flat, fixed | nominal)
 
     block = replace(
         block,
@@ -56,12 +52,13 @@ def with_live_parameters(
 
     # The reader's own numbers, at a point that is special in no way, show what tracing has lost.
     point = live.space.box.spread(1, np.random.default_rng(0))[0]
-    params, celsius = live.params_at(first, point), point.get(TEMPERATURE, deck.temperature)
+    values = live.params_at(first, point)
+    values |= {name: value for name, value in point.items() if name == TEMPERATURE}
     try:
-        plain = flat(params, celsius)
+        plain = flat(values, {})
     except InputError as error:
         raise InputError(f"{error.cause}, within the ranges of --param", error.where) from None
-    if obstacles := traced.untraced(plain, {**params, TEMPERATURE: celsius}):
+    if obstacles := traced.untraced(plain, values):
         return obstacles
     if not traced.ranges:
         return block
@@ -80,6 +77,13 @@ def with_live_parameters(
         live_cards=traced.cards,
         circuit_at=circuit_at,
     )
+
+
+def _flat(deck: Deck, scope: Scope, cards: Sequence[Card], params: Point, point: Point) -> Circuit:
+    values = {**params, **point}
+    if TEMPERATURE in deck.live:
+        deck = replace(deck, temperature=values.pop(TEMPERATURE))
+    return flatten(deck, scope, cards=cards, params=values)
 
 
 def _typed(use: Instance, names: Sequence[str]) -> dict[str, float]:

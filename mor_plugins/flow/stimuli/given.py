@@ -21,8 +21,8 @@ from mor_plugins.results import Waveforms
 from mor_plugins.results.layout import quantity
 from mor_plugins.systems.box import Box
 from mor_plugins.systems.multiport import Multiport
-from netlist.analyses import Analysis, Noise, Tran
 from mor_plugins.systems.parametric import box_of
+from netlist.analyses import Analysis, Noise, Tran
 from netlist.circuit import Circuit
 from netlist.deck import GROUND
 from netlist.flatten import flatten

@@ -109,6 +109,7 @@ class Stimulus:
     @property
     def needs_noise(self) -> bool:
         return bool(self.noise_at) or isinstance(self.analysis, Noise)
+
     point: Point = field(default_factory=dict)
 
     def at(self, point: Point) -> Stimulus:
