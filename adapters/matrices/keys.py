@@ -121,6 +121,8 @@ def checked(name: str, value: Any) -> Matrix:
     if sp.issparse(value):
         if hasattr(value, "check_format"):
             value.check_format(full_check=True)  # Bad indices would crash compiled code.
+        if np.any(np.diff(getattr(value, "indptr", ())) < 0):  # SciPy skips this if it ends at 0.
+            raise ValueError(f"the columns of {name} are out of order")
         value = sp.csc_array(value)
     elif name == "N" and value.ndim == 3:
         value = np.hstack(list(np.moveaxis(value, 2, 0)))

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import struct
+import io
+import re
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse as sp
 
 from adapters.matrices.keys import entries_of, only_block, reading, system_of
+from adapters.matrices.matlab_elements import rebuilt
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.results import Reduction
 from mor_plugins.systems.base import System
 
-_MATRIX, _COMPRESSED = 14, 15
-_KINDS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, _COMPRESSED, 16, 17, 18}
+_OUR_MATRIX = re.compile(r"[a-ekmn]|c[pv]|d\d+|feedthrough", re.IGNORECASE)
 _FIRST_MATRICES = {"A", "a", "K"}  # of a first-order system, and of a second-order one
 
 
@@ -27,26 +28,18 @@ def read(path: Path) -> System:
         version = scipy.io.matlab.matfile_version(file)[0]
         if version > 1:
             raise UnsupportedError("MATLAB 7.3 files are not supported: save it with -v7")
-        if version == 1:
-            content = memoryview(file.read())
-            _check_elements(content[128:], "<" if content[126:128] == b"IM" else ">")
-        return system_of(_unwrapped(scipy.io.loadmat(file)))
+        file.seek(0)
+        content = rebuilt(file.read()) if version == 1 else file.read()
+        found = _unwrapped(scipy.io.loadmat(io.BytesIO(content)))
+        _check_sizes(found, len(content))
+        return system_of(found)
 
 
-def _check_elements(content: memoryview, byte_order: str) -> None:
-    """SciPy's compiled reader crashes on an element of unknown type, so look at each tag first."""
-    while len(content) >= 8:
-        kind, size = struct.unpack_from(f"{byte_order}II", content)
-        is_small = kind >> 16  # Then the size is in the tag, and the data in place of the size.
-        kind, size = (kind & 0xFFFF, 0) if is_small else (kind, size)
-        body = content[8 : 8 + size]
-        if kind not in _KINDS or len(body) < size or (is_small and kind in (_MATRIX, _COMPRESSED)):
-            raise ValueError("an element has an unknown type or is cut short")
-        if kind == _COMPRESSED:
-            _check_elements(memoryview(zlib.decompress(body)), byte_order)
-        elif kind == _MATRIX:
-            _check_elements(body, byte_order)
-        content = content[8 + size + (0 if kind == _COMPRESSED else -size % 8) :]
+def _check_sizes(found: dict[str, Any], length: int) -> None:
+    """A sparse matrix can claim any size, but a system's file has some bytes for each state."""
+    for name, M in found.items():
+        if sp.issparse(M) and _OUR_MATRIX.fullmatch(name) and max(M.shape) > length:
+            raise ValueError(f"{name} claims the shape {M.shape}")
 
 
 def _unwrapped(found: dict[str, Any]) -> dict[str, Any]:
