@@ -26,6 +26,7 @@ from mor_plugins.flow.stimuli.watch import (
     require_a_result,
     voltages,
 )
+from mor_plugins.flow.time_steps import Case, with_finer_steps
 from mor_plugins.flow.validity import Validity
 from mor_plugins.measure.noise_error import noise_remarks
 from mor_plugins.measure.timing import is_drift
@@ -88,7 +89,7 @@ def _verify_decks(full: Deck, reduced: Deck, request: Request) -> Verification:
 
     full = runnable_by(request.simulator, full)
     validity, seconds = Validity(full, reduced), np.zeros(2)
-    overlays: list[Overlay] = []
+    cases: list[Case] = []
     missing: list[set[str]] = []  # at each step, the measurements that have no result
     if request.judge == MEAS:
         require_a_result(full, ())
@@ -99,9 +100,12 @@ def _verify_decks(full: Deck, reduced: Deck, request: Request) -> Verification:
     for (values, original), (_, model) in zip(steps, models, strict=True):
         found, times, absent = _compared(original, model, names, validity, request)
         at = "".join(f" {name}={value:g}" for name, value in values.items())
-        overlays += [replace(each, stimulus=each.stimulus + at) for each in found]
+        for case in found:
+            named = replace(case.overlay, stimulus=case.overlay.stimulus + at)
+            cases.append(case._replace(overlay=named))
         seconds += times
         missing.append(absent)
+    overlays = [case.overlay for case in cases]
     if request.judge == MEAS:
         require_a_result(full, set.intersection(*missing))
     if not any(_shows_something(each, full) for each in overlays):
@@ -114,21 +118,24 @@ def _verify_decks(full: Deck, reduced: Deck, request: Request) -> Verification:
     tol = request.tol or DEFAULT_TOL
     notes, gaps = noise_remarks(overlays, tol)
     warnings, skipped = warnings + notes, skipped + gaps
-    failed = [each for each in overlays if not each.error <= tol]
-    if failed and request.judge != MEAS and all(is_drift(each, tol) for each in failed):
+    missed = [case for case in cases if not case.overlay.error <= tol]
+    by_waveforms = missed if request.judge != MEAS else []
+    drifts = bool(by_waveforms) and all(is_drift(case.overlay, tol) for case in by_waveforms)
+    finer = with_finer_steps(missed, drifts, tol, request)
+    warnings += finer.warnings
+    if drifts:
         warnings.append(DRIFT_ADVICE)
     for warning in (*warnings, *(f"not compared: {text}" for text in skipped)):
         log.warning("%s", warning)
     slow, fast = seconds.tolist()
-    return Verification(
-        overlays, tol, request.simulator, slow, fast, warnings, skipped, request.judge
-    )
+    result = Verification(overlays, tol, request.simulator, slow, fast, warnings, skipped)
+    return replace(result, judge=request.judge, notes=finer.notes, finer_error=finer.error)
 
 
 def _compared(
     full: Deck, reduced: Deck, names: tuple[str, str], validity: Validity, request: Request
-) -> tuple[list[Overlay], list[float], set[str]]:
-    """An overlay for each analysis, both decks' seconds, and the measurements with no result."""
+) -> tuple[list[Case], list[float], set[str]]:
+    """A case for each analysis, both decks' seconds, and the measurements with no result."""
     flat = cache(partial(flatten, full))
     watches = [Watch.of(full, analysis, flat, request.judge) for analysis in full.analyses]
     asked: list[Probe] = []
@@ -148,14 +155,15 @@ def _compared(
     if fast_seconds < _SHORT_SECONDS or request.simulator == "builtin":
         fast_seconds = min(fast_seconds, _timed(reduced, names[1], request)[1])
 
-    overlays, missing = [], set[str]()
-    for watch, a, b in zip(watches, slow, fast, strict=True):
+    cases, missing = [], set[str]()
+    for analysis, watch, a, b in zip(full.analyses, watches, slow, fast, strict=True):
         if not watch.columns:
             watch = replace(watch, probes=[probe_of(x) for x in a.columns if x in b.columns])
-        overlays.append(watch.judge(f".{a.kind}", a, b))
+        overlay = watch.judge(f".{a.kind}", a, b)
+        cases.append(Case(full, reduced, analysis, watch, overlay, slow_seconds + fast_seconds))
         missing.update(watch.unmeasured(a))
     validity.observe(reduced, fast)
-    return overlays, [slow_seconds, fast_seconds], missing
+    return cases, [slow_seconds, fast_seconds], missing
 
 
 def _unique(probes: Sequence[Probe]) -> list[Probe]:

@@ -261,6 +261,7 @@ class Verification(Presentable):
     judge            "meas" if `error` is that of the bench's measurements, or else "waveform".
     names            Those of the original's file and of the model's.
     notes            Further sentences for the summary, which are no cause for concern.
+    finer_error      The error with finer time steps, if a transient missed and was run again.
     """
 
     overlays: Sequence[Overlay]
@@ -273,6 +274,7 @@ class Verification(Presentable):
     judge: str = "waveform"
     names: tuple[str, str] = ("the original", "the model")
     notes: Sequence[str] = ()
+    finer_error: float | None = None
 
     _summary, _record = summaries.of_verification, records.of_verification
 

@@ -167,12 +167,15 @@ def of_verification(verification: Verification, rows: int) -> Summary:
         "original": v.names[0],
         "model": v.names[1],
         "error": _against(v.error, v.tol),
+        **({} if v.finer_error is None else {"finer steps": _against(v.finer_error, v.tol)}),
         **({"judged by": BY_MEASUREMENTS} if v.judge == "meas" else {}),
         "speed-up": f"{v.speedup:.{0 if v.speedup >= 10 else 1}f}x ({times}, {v.simulator})",
     }
     if np.isnan(v.speedup):
         del facts["speed-up"]
     headline = "The model agrees with the original" if v.met else "The model misses the tolerance"
+    if v.finer_error is not None and v.finer_error <= v.tol:
+        headline += ", but meets it with finer time steps"
     headline += " in what was compared" * bool(v.met and v.unexamined)
     readings = _readings(v.overlays, v.tol, 4 * rows)
     return Summary(headline, facts, _cut(table, 4 * rows), [*v.warnings, *v.notes], v.met, readings)

@@ -15,7 +15,14 @@ from mor_plugins import registry
 from mor_plugins.errors import MorError, StalledError, TimeLimitError
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Timing
-from mor_plugins.flow.exam.windows import Run, longest_step, rounded_down
+from mor_plugins.flow.exam.windows import (
+    AFFORDABLE,
+    FINER_STEP,
+    Run,
+    in_finer_steps,
+    longest_step,
+    rounded_down,
+)
 from mor_plugins.flow.request import MEAS, Request
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.flow.stimuli.watch import held_voltages
@@ -28,7 +35,6 @@ from netlist.errors import listed
 
 log = logging.getLogger(__name__)
 
-_AFFORDABLE = 40.0  # CPU seconds for the original's run, unless `--timeout` says otherwise
 _FOR_ACTIVITY = 4.0  # times that are spent on a second run, if nothing happened in the first
 _BUSY = 4.0  # A budget may take this many times as long by the wall clock, on a busy machine.
 # One model is stopped once it has taken this many times as long as the original, and some seconds.
@@ -40,9 +46,6 @@ _PAST_THE_LAST = 1.1  # A window goes this far beyond its last measurement, as a
 _GLANCES = 1 / 16, 1 / 8, 1 / 4  # of a span: the lengths of the short windows that are tried
 _WORTH_A_GLANCE = 0.35  # A short window saves too little if it takes more than this share.
 _FAR_FASTER = 3.0  # A model that is this much faster can be examined further than the original.
-# Finer steps, to tell the simulator's own error from a model's.
-_FINER_RELTOL, _FINER_STEP = 0.01, 0.25
-_FINEST_RELTOL = 1e-7  # Below this, SPICE itself stops converging.
 _STAND_IN_SHARE = 0.75  # of an error is seen against a finer model, which errs by a quarter itself
 
 
@@ -53,7 +56,7 @@ class Outside:
         self.original, self.request = original, request
         self.is_asked = request.simulator != BUILT_IN
         self.simulator = request.simulator if self.is_asked else FALLBACK
-        self.budget, self.spent = request.timeout or _AFFORDABLE, 0.0
+        self.budget, self.spent = request.timeout or AFFORDABLE, 0.0
         self.stood_in: list[tuple[Stimulus, Waveforms]] = []  # the runs of finer models
         self._runs: dict[tuple[Stimulus, bool], Run | MorError] = {}
 
@@ -155,7 +158,7 @@ class Outside:
 
     def with_finer_steps(self, model: Text, span: Run) -> Overlay:
         """Raises `TimeLimitError` if that is not affordable."""
-        if not self.can_afford(2 * span.seconds / _FINER_STEP):
+        if not self.can_afford(2 * span.seconds / FINER_STEP):
             raise TimeLimitError("finer steps would take too long")
         if not (finer := self._original(span.stimulus, True)).is_whole:
             raise TimeLimitError("finer steps take too long")
@@ -265,11 +268,7 @@ class Outside:
         if isinstance(analysis, Tran):
             analysis = replace(analysis, start=0.0)  # The pins' ranges include what is not shown.
             if finer:
-                analysis = replace(analysis, max_step=_FINER_STEP * longest_step(analysis))
-                reltol = max(
-                    _FINER_RELTOL * float(deck.options.get("reltol", 1e-3)), _FINEST_RELTOL
-                )
-                deck = replace(deck, options=deck.options | {"reltol": reltol})
+                deck, analysis = in_finer_steps(deck, analysis)
         deck = replace(deck, analyses=[analysis], probes=stimulus.watch.columns)
         if analysis.kind == "noise":
             deck = runnable_by(self.simulator, deck)

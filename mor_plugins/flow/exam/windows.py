@@ -14,6 +14,11 @@ from mor_plugins.measure.measurements import settled
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.simulation.budget import Budget
 from netlist.analyses import Tran
+from netlist.deck import Deck
+
+AFFORDABLE = 40.0  # CPU seconds for the original's run, unless `--timeout` says otherwise
+_FINER_RELTOL, FINER_STEP = 0.01, 0.25  # of the user's own, for over ten times less error
+_FINEST_RELTOL = 1e-7  # Below this, SPICE itself stops converging.
 
 _STEPS = 50  # SPICE takes at least so many in a run, so a shorter run would take other steps.
 _ROUNDING = 1e-6  # of the time at which a simulator ends a run
@@ -94,6 +99,13 @@ class Run:
 
 def longest_step(tran: Tran) -> float:
     return tran.max_step or min(tran.step, tran.stop / _STEPS)
+
+
+def in_finer_steps(deck: Deck, tran: Tran) -> tuple[Deck, Tran]:
+    """The same run, more exactly: to tell the simulator's own error from a model's."""
+    reltol = max(_FINER_RELTOL * float(deck.options.get("reltol", 1e-3)), _FINEST_RELTOL)
+    finer = replace(tran, max_step=FINER_STEP * longest_step(tran))
+    return replace(deck, options=deck.options | {"reltol": reltol}), finer
 
 
 def rounded_down(time: float) -> float:
