@@ -48,9 +48,10 @@ $(VENV)/core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
 	touch $@
 
-# The short run compiles the simulator once, rather than in every test process.
+# The sources and, by a short run, the simulator are compiled once, rather than in every test process.
 $(VENV)/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
+	$(BIN)/python -m compileall -q mor_plugins netlist adapters
 	mkdir -p build/warm
 	cd build/warm && ../../$(BIN)/mor example index1_line --force
 	$(BIN)/mor sim build/warm/index1_line.cir

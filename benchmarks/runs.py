@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import json
 import os
 import re
@@ -17,6 +18,7 @@ from typing import Any, NamedTuple
 import mor_plugins as mor
 from adapters.ngspice.batch import read_raw
 from benchmarks.folders import scratch, shared
+from benchmarks.pages import ROOT
 from mor_plugins import circuits
 from mor_plugins.measure.waveform_error import overlay
 
@@ -118,7 +120,9 @@ def command(*arguments: Any) -> tuple[dict[str, Any], Usage]:
 
 @shared
 def warm_up() -> None:
-    """Compile the kernels, which happens once after installing."""
+    """Compile the sources, as an installer does, and the kernels, as the first command does."""
+    for package in ("mor_plugins", "netlist", "adapters"):
+        compileall.compile_dir(ROOT / package, quiet=2)
     for name in ("ladder", "post_layout", "coupled_bus"):
         command("reduce", example(name, 0.1), "-o", scratch() / "warm.cir", "--tol", 0.1, "--force")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -15,6 +16,8 @@ from mor_plugins.cli.commands import NOT_MET, mor
 from mor_plugins.errors import InputError, MorError, PluginError, ToleranceError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Libraries and netlists are millions of objects that stay, which Python would keep searching.
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 def main() -> NoReturn:
@@ -22,7 +25,9 @@ def main() -> NoReturn:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), signal.default_int_handler)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     status = run(sys.argv[1:])
+    gc.freeze()  # Python would search everything for garbage once more as it exits.
     try:
         sys.stdout.flush()
     except OSError:  # Reported already: keep the interpreter from trying again.

@@ -15,7 +15,8 @@ import heapq
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from mor_plugins.jit import allocating, inlined, inner
 
 TARGET, NEXT = 0, 1  # the columns of `links`
 FIRST, DEGREE = 0, 1  # the columns of `nodes`
@@ -23,7 +24,7 @@ GONE = -1  # the degree of an eliminated node
 COUNTED = 24  # Counting costs as much as eliminating, so a wider star is taken to be all fill.
 
 
-@njit(cache=True)
+@inlined
 def _slot(table: np.ndarray, links: np.ndarray, a: int, b: int) -> int:
     """Where in `table` the edge between a and b is, or would go."""
     low, high = min(a, b), max(a, b)
@@ -37,7 +38,7 @@ def _slot(table: np.ndarray, links: np.ndarray, a: int, b: int) -> int:
     return slot
 
 
-@njit(cache=True)
+@inner
 def _connect(graph: Any, edges: int, n: int, a: int, b: int, conductance: float) -> int:
     """Add to the edge between a and b. Returns the new number of edges."""
     table, links, nodes, g = graph
@@ -56,7 +57,7 @@ def _connect(graph: Any, edges: int, n: int, a: int, b: int, conductance: float)
     return edges + 1
 
 
-@njit(cache=True)
+@inner
 def _star(graph: Any, n: int, node: int, arms: np.ndarray, arm_g: np.ndarray) -> tuple[int, float]:
     """List a node's neighbours, resistors first. Returns their number and the total conductance."""
     _, links, nodes, g = graph
@@ -82,7 +83,7 @@ def _star(graph: Any, n: int, node: int, arms: np.ndarray, arm_g: np.ndarray) ->
     return size, total
 
 
-@njit(cache=True)
+@allocating
 def star_mesh(
     graph: Any,
     a: np.ndarray,
@@ -170,7 +171,7 @@ def star_mesh(
     return steps, edges, False
 
 
-@njit(cache=True)
+@allocating
 def back_substitute(
     n: int, order: np.ndarray, starts: np.ndarray, star_nodes: np.ndarray, star_g: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

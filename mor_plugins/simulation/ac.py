@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mor_plugins.jit import inlined, inner, kernel
 from mor_plugins.linalg.factor import Factor, dense
 from mor_plugins.simulation import sparse
-from mor_plugins.simulation.jit import inlined, inner, kernel
 from mor_plugins.simulation.sparse import Factors, Packed
 from netlist.devices import Matrix
 
@@ -89,13 +89,12 @@ def _pivoted(E: Matrix, A: Matrix, B: np.ndarray, C: Matrix, omega: float) -> _P
     both = sp.csc_array(order @ (1j * E - A))
     both.eliminate_zeros()
     both.sort_indices()
-    L, U, inverse_pivots, columns, work = sparse.allocate_factors(abs(both), columns)
-    L, U = (part._replace(value=part.value + 0j) for part in (L, U))
-    lu = Factors(L, U, inverse_pivots + 0j, columns, work + 0j)
-    pencil = Packed(both.indptr.astype(np.uint32), both.indices.astype(np.uint32), both.data)
+    lu = sparse.allocate_factors(abs(both), columns, complex)
+    pencil = sparse.pack(both)
     K = pencil._replace(value=both.data.copy())
     x, step, residual = np.zeros((3, len(rows)), dtype=complex)
-    return _Pivoted(pencil, K, lu, (order @ B).T.copy(), sparse.pack(C), x, step, residual, work)
+    drives, terms = (order @ B).T.copy(), np.zeros(len(rows))
+    return _Pivoted(pencil, K, lu, drives, sparse.pack(C), x, step, residual, terms)
 
 
 @kernel

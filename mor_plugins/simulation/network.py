@@ -10,13 +10,20 @@ import scipy.sparse as sp
 
 from mor_plugins.simulation import newton
 from mor_plugins.simulation.newton import Laws, Network
-from mor_plugins.simulation.sparse import allocate_factors, choose_pivots, pack
+from mor_plugins.simulation.sparse import Factors, allocate_factors, choose_pivots, pack
 from mor_plugins.simulation.tape import TapeBuilder
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.devices import Devices, Matrix, argument
 from netlist.expr import derivative, substitute
 
 _SUMMING_ERROR = 1e-10  # of the currents at a node: a generous bound on the rounding of their sum
+_WORTH_KEEPING = 3  # iterations that a factorization must cost for a copy of it to be cheaper
+_SHELF_ROWS, _SHELF_NUMBERS = 12, 80_000_000  # the most factorizations kept, and their most numbers
+
+
+def _shelf(lu: Factors, is_wanted: bool) -> np.ndarray:
+    width = 2 + len(lu.L.value) + len(lu.U.value) + len(lu.inverse_pivots)
+    return np.zeros((min(_SHELF_ROWS, _SHELF_NUMBERS // width) if is_wanted else 0, width))
 
 
 def _compile_laws(groups: Sequence[Devices]) -> Laws:
@@ -117,7 +124,7 @@ class Layout:
 
     def set_shunt(self, shunt: np.ndarray) -> None:
         if self.net is not None and not np.array_equal(shunt, self._shunt):
-            self.net.flags[newton.FACTORED_ALPHA] = np.nan
+            self.net.flags[newton.FACTORED_ALPHA] = self.net.shelf[:, 0] = np.nan
             self.net.shunt[:] = self.scale * shunt
         self._shunt = shunt
 
@@ -150,7 +157,7 @@ class Layout:
         flags = np.zeros(newton.FLAGS)
         flags[newton.FACTORED_ALPHA], flags[newton.TRUST_PIVOTS] = np.nan, 1
         below = np.diff(lu.L.start).astype(float)
-        factorization = below[lu.U.index].sum() + 2 * self._pattern.nnz
+        factorization = below[lu.above.index].sum() + 2 * self._pattern.nnz
         factorization += np.diff(self._feeds_by_argument.indptr) @ np.diff(self._reads.indptr)
         iteration = len(lu.L.index) + len(lu.U.index) + 2 * self._pattern.nnz
         iteration += 2 * self._reads.nnz + 60 * len(laws.at)
@@ -166,5 +173,6 @@ class Layout:
             scale * self._shunt,
             flags,
             np.zeros((newton.SCRATCH, n)),
+            _shelf(lu, not len(laws.at) and flags[newton.PATIENCE] >= _WORTH_KEEPING),
         )
         return self.net

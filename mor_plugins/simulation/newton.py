@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_plugins.simulation.jit import inlined, inner, kernel
+from mor_plugins.jit import inlined, inner, kernel
 from mor_plugins.simulation.sparse import Factors, Packed, add_column, add_product, eliminate, solve
 from mor_plugins.simulation.tape import Tape, run_tape
 
@@ -24,6 +24,7 @@ RESIDUAL, UPDATE, SCRATCH = range(3)
 
 _LARGEST_MULTIPLIER = 1e7  # in an elimination: beyond it, the old pivots lose too many digits
 _CONVERGED = 0.03  # of the tolerance, so that what Newton leaves is not taken for a step's error
+_SAME_ALPHA = 1e-9  # Steps of one length differ by the rounding of the time.
 
 
 class Laws(NamedTuple):
@@ -53,6 +54,8 @@ class Network(NamedTuple):
     shunt: np.ndarray
     flags: np.ndarray
     scratch: np.ndarray
+    # Earlier factors of a linear circuit. A row has alpha, when it was last used, and the values.
+    shelf: np.ndarray
 
 
 @inner
@@ -141,6 +144,37 @@ def _factorize(net: Network, alpha: float) -> bool:
 
 
 @inner
+def _exchange(row: np.ndarray, lu: Factors, is_kept: bool) -> None:
+    """Copy the factors from a row of the shelf if they are kept there, and otherwise into it."""
+    first = 2
+    for values in (lu.L.value, lu.U.value, lu.inverse_pivots):
+        stored = row[first : first + len(values)]
+        source, target = (stored, values) if is_kept else (values, stored)
+        for i in range(len(values)):
+            target[i] = source[i]
+        first += len(values)
+
+
+@inner
+def _recall_or_factorize(net: Network, alpha: float) -> bool:
+    """Steps divide the gaps between corners evenly, so the same few lengths come back."""
+    shelf, flags = net.shelf, net.flags
+    place, is_kept = 0, False
+    for k in range(len(shelf)):
+        if alpha > 0 and abs(shelf[k, 0] - alpha) <= _SAME_ALPHA * alpha:
+            place, is_kept = k, True
+        elif not is_kept and shelf[k, 1] < shelf[place, 1]:
+            place = k
+    if not (is_kept or _factorize(net, alpha)):
+        return False
+    if len(shelf) and alpha > 0:
+        _exchange(shelf[place], net.lu, is_kept)
+        flags[FACTORED_ALPHA] = shelf[place, 0] = shelf[place, 0] if is_kept else alpha
+        shelf[place, 1] = flags[ITERATIONS]
+    return True
+
+
+@inner
 def _residual(net: Network, x: np.ndarray, alpha: float, b: np.ndarray) -> float:
     r, laws = net.scratch[RESIDUAL], net.laws
     for i in range(len(x)):
@@ -168,6 +202,15 @@ def _junctions_settled(laws: Laws) -> bool:
         if conducts and abs(laws.arguments[a] - laws.at[a]) > 0.2 * nvt:
             return False
     return True
+
+
+@inner
+def largest_ratio(values: np.ndarray, tolerance: np.ndarray) -> float:
+    largest = 0.0
+    for i in range(len(values)):
+        if abs(values[i]) > largest * tolerance[i]:  # This is seldom so, and spares the division.
+            largest = abs(values[i]) / tolerance[i]
+    return largest
 
 
 @kernel
@@ -204,21 +247,21 @@ def newton(
             retreats += finite
             flags[STALE] = 1
             continue
-        same_alpha = abs(flags[FACTORED_ALPHA] - alpha) <= 1e-9 * alpha
+        same_alpha = abs(flags[FACTORED_ALPHA] - alpha) <= _SAME_ALPHA * alpha
         fresh = not same_alpha or (not linear and (limited or flags[STALE] > 0))
-        if fresh and not _factorize(net, alpha):
+        if fresh and not _recall_or_factorize(net, alpha):
             return REPIVOT
         solve(net.lu, r, dx)
-        norm, total = 0.0, 0.0
+        total = 0.0
         for i in range(len(x)):
             x[i] += dx[i]
-            norm = max(norm, abs(dx[i]) / tolerance[i])
             total += abs(dx[i])
         if not total < np.inf:
             flags[STALE] = 1
             return DIVERGED
         if linear:
             return DONE
+        norm = largest_ratio(dx, tolerance)
         rate = norm / last_norm if norm > 0 else 0.0
         # An old factorization proves nothing until it has been seen to contract.
         if last_norm == np.inf:

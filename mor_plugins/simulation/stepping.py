@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_plugins.simulation.jit import inner, kernel
+from mor_plugins.jit import inner, kernel
 from mor_plugins.simulation.newton import (
     DIVERGED,
     DONE,
@@ -20,6 +20,7 @@ from mor_plugins.simulation.newton import (
     TRUST_PIVOTS,
     Network,
     evaluate,
+    largest_ratio,
     newton,
     total_charge,
 )
@@ -110,13 +111,22 @@ def _excite(drive: Drive, time: float, b: np.ndarray) -> None:
 
 
 @inner
-def _parabola(v: np.ndarray, target: int, at: float, rows: tuple, times: tuple) -> None:
-    """Row `target` becomes the parabola through three other rows."""
+def _parabola(target: np.ndarray, at: float, rows: tuple, times: tuple) -> None:
+    """`target` becomes the parabola through three rows."""
     (a, b, c), (i, j, k) = times, rows
     wi = (at - b) * (at - c) / ((a - b) * (a - c))
     wk = (at - a) * (at - b) / ((c - a) * (c - b))
-    for s in range(v.shape[1]):
-        v[target, s] = v[j, s] + wi * (v[i, s] - v[j, s]) + wk * (v[k, s] - v[j, s])
+    for s in range(len(target)):
+        target[s] = j[s] + wi * (i[s] - j[s]) + wk * (k[s] - j[s])
+
+
+@inner
+def _add_rates(target: np.ndarray, v: np.ndarray, weights: np.ndarray) -> None:
+    """`target` += the first stages' charge rates, with these weights over GAMMA."""
+    for j in range(len(weights)):
+        weight, rate = weights[j] / GAMMA, v[RATE + j]
+        for i in range(len(target)):
+            target[i] += weight * rate[i]
 
 
 @inner
@@ -125,9 +135,10 @@ def _stages(net: Network, drive: Drive, run: Run, h: float, end: float) -> int:
     last = run.clock[LAST_STEP] / h
     for stage in range(1, 4):
         if stage == 3:
-            _parabola(v, 3, 1.0, (0, 1, 2), (0.0, _NODES[1], MIDDLE))
+            _parabola(v[3], 1.0, (v[0], v[1], v[2]), (0.0, _NODES[1], MIDDLE))
         elif stage == 2 and last > 0:
-            _parabola(v, 2, MIDDLE, (BEFORE, 0, 1), ((MIDDLE - 1) * last, 0.0, _NODES[1]))
+            times = (MIDDLE - 1) * last, 0.0, _NODES[1]
+            _parabola(v[2], MIDDLE, (v[BEFORE], v[0], v[1]), times)
         else:
             origin = BEFORE if stage == 1 else 1
             reach = MIDDLE / _NODES[1] if stage == 2 else 0.0
@@ -136,10 +147,10 @@ def _stages(net: Network, drive: Drive, run: Run, h: float, end: float) -> int:
             for i in range(v.shape[1]):
                 v[stage, i] = v[0, i] + reach * (v[origin, i] - v[0, i])
         for i in range(v.shape[1]):
-            known = alpha * v[CHARGE, i]
-            for j in range(stage):
-                known += _WEIGHTS[stage, j] / GAMMA * v[RATE + j, i]
-            v[KNOWN, i] = v[RIGHT, i] = known
+            v[KNOWN, i] = alpha * v[CHARGE, i]
+        _add_rates(v[KNOWN], v, _WEIGHTS[stage, :stage])
+        for i in range(v.shape[1]):
+            v[RIGHT, i] = v[KNOWN, i]
         time = end if stage == 3 else t + _NODES[stage] * h
         _excite(drive, time, v[RIGHT])
         status = newton(net, v[stage], alpha, v[RIGHT], time, v[TOLERANCE], np.int64(_ITERATIONS))
@@ -152,23 +163,14 @@ def _stages(net: Network, drive: Drive, run: Run, h: float, end: float) -> int:
 
 
 @inner
-def _norm(v: np.ndarray) -> float:
-    largest = 0.0
-    for i in range(v.shape[1]):
-        largest = max(largest, abs(v[ERROR, i]) / v[TOLERANCE, i])
-    return largest
-
-
-@inner
 def _truncation_error(net: Network, v: np.ndarray, h: float) -> float:
     """The estimate, filtered twice, so that stiff and index-2 components do not count."""
     laws, b = net.laws, v[KNOWN]
     for i in range(len(b)):
         b[i] = 0.0
-        for j in range(4):
-            b[i] += _ERROR_WEIGHTS[j] / GAMMA * v[RATE + j, i]
+    _add_rates(b, v, _ERROR_WEIGHTS)
     solve(net.lu, b, v[ERROR])
-    once = _norm(v)
+    once = largest_ratio(v[ERROR], v[TOLERANCE])
     if once < 0.05:
         return once
     for i in range(len(b)):
@@ -180,29 +182,30 @@ def _truncation_error(net: Network, v: np.ndarray, h: float) -> float:
         add_column(b, net.feeds, laws.owner[a], laws.capacitance[a] * laws.arguments[a])
     add_product(b, net.E, v[ERROR], 1 / (GAMMA * h))
     solve(net.lu, b, v[ERROR])
-    return min(once, _norm(v))
+    return min(once, largest_ratio(v[ERROR], v[TOLERANCE]))
 
 
 @inner
 def _roughness(v: np.ndarray) -> float:
     """How far a stage lies from the parabola by which the step is interpolated."""
-    _parabola(v, np.int64(ERROR), _NODES[1], (0, 2, 3), (0.0, MIDDLE, 1.0))
+    _parabola(v[ERROR], _NODES[1], (v[0], v[2], v[3]), (0.0, MIDDLE, 1.0))
     for i in range(v.shape[1]):
         v[ERROR, i] -= v[1, i]
-    return _norm(v) / 4
+    return largest_ratio(v[ERROR], v[TOLERANCE]) / 4
 
 
 @inner
-def _set_tolerances(run: Run, row: int) -> None:
+def _set_tolerances(run: Run) -> None:
     """Tolerances follow each state's swing so far, as the error of a model is measured."""
     v = run.vectors
     for i in range(v.shape[1]):
-        v[LOW, i], v[HIGH, i] = min(v[LOW, i], v[row, i]), max(v[HIGH, i], v[row, i])
+        v[LOW, i], v[HIGH, i] = min(v[LOW, i], v[0, i]), max(v[HIGH, i], v[0, i])
         floor = run.share[i] * (v[HIGH, i] - v[LOW, i])
-        run.floors[run.unit[i]] = max(run.floors[run.unit[i]], floor)
+        if floor > run.floors[run.unit[i]]:
+            run.floors[run.unit[i]] = floor
     for i in range(v.shape[1]):
         swing = max(v[HIGH, i] - v[LOW, i], run.floors[run.unit[i]])
-        v[TOLERANCE, i] = run.rtol * swing + 1e-11 * abs(v[row, i])
+        v[TOLERANCE, i] = run.rtol * swing + 1e-11 * abs(v[0, i])
 
 
 @inner
@@ -228,7 +231,7 @@ def advance(net: Network, drive: Drive, run: Run) -> int:
     while clock[NEXT_STOP] < len(stops):
         if clock[RECORDED] == len(run.record):
             return MORE
-        _set_tolerances(run, np.int64(0))
+        _set_tolerances(run)
         k = int(clock[NEXT_STOP])
         stop = stops[k]
         finest = min(run.resolution / 20, (stop - (stops[k - 1] if k else 0.0)) / 200)

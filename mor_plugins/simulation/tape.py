@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_plugins.simulation.jit import inner
+from mor_plugins.jit import inlined, inner
 from netlist.expr import TIME, Call, Const, Expr, Var, evaluate, walk
 from netlist.expr.tree import OPERATIONS
 
@@ -92,7 +92,7 @@ class TapeBuilder:
 
 
 def _cheapen(root: Expr) -> Expr:
-    """Write squares and cubes as products, which cost a fiftieth of a power."""
+    """Write squares, cubes and roots without powers, which cost many times as much."""
     done: dict[Expr, Expr] = {}
     for node in walk(root):
         done[node] = node
@@ -102,6 +102,10 @@ def _cheapen(root: Expr) -> Expr:
                     done[node] = base * base
                 case "pow", (base, Const(3)):
                     done[node] = base * base * base
+                case "pow", (base, Const(0.5)):
+                    done[node] = Call("sqrt", (base,))
+                case "pow", (base, Const(-0.5)):
+                    done[node] = 1 / Call("sqrt", (base,))
                 case op, args:
                     done[node] = Call(op, args)
     return done[root]
@@ -143,6 +147,9 @@ def run_tape(tape: Tape, time: float) -> None:
             for i in range(n):
                 # Underflow is far slower than the exponential itself.
                 r[d + i] = 0.0 if r[a + i] < -700 else math.exp(r[a + i])
+        elif op == SQRT:
+            for i in range(n):
+                r[d + i] = math.sqrt(r[a + i])
         elif op == MIN:
             for i in range(n):
                 r[d + i] = min(r[a + i], r[b + i])
@@ -154,7 +161,7 @@ def run_tape(tape: Tape, time: float) -> None:
                 r[d + i] = _scalar(op, r[a + i], r[b + i], time)
 
 
-@inner
+@inlined
 def _scalar(op: int, a: float, b: float, time: float) -> float:
     if op == COPY:
         return a
@@ -162,8 +169,6 @@ def _scalar(op: int, a: float, b: float, time: float) -> float:
         return math.pow(a, b)
     if op == LOG:
         return math.log(a)
-    if op == SQRT:
-        return math.sqrt(a)
     if op == NOW:
         return time
     if op == ABS:

@@ -93,9 +93,12 @@ class Exam:
         for stimulus in self.inside.variations(own, attempt) + moved:
             if (overlay := self.inside.compare(stimulus, model)) is not None:
                 verdict.findings.append(Finding(overlay, stimulus.block, stimulus))
+
+        def finer() -> Text:
+            return Text(self.given.split, stand_in())
+
         for stimulus in own + far:
             if stimulus.block is None:
-                finer = lambda: Text(self.given.split, stand_in())  # noqa: E731
                 self._in_simulator(stimulus, model, finer, attempt, verdict)
         self.name_the_unmeasured(verdict)
         self.noise.remark(verdict)
@@ -158,9 +161,10 @@ class Exam:
         if not is_needed and not verdict.error <= (tol or 1.0):
             return  # It has failed already.
         try:
-            if known is None or outside.is_asked:
+            if is_needed:
                 self._against_original(stimulus, model, stand_in, attempt, verdict)
             else:
+                assert known is not None
                 allowed = tol or max(2 * verdict.error, DEFAULT_TOL)
                 overlay = outside.confirm(stimulus, model, known.waveforms, allowed)
                 if overlay is not None:
