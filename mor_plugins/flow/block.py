@@ -8,9 +8,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from mor_plugins.contracts import PORT_SLACK, Band, Goal, Reduced
+from mor_plugins.contracts import DEFAULT_TOL, PORT_SLACK, Band, Goal, Reduced
 from mor_plugins.errors import BreakdownError, UnsupportedError
-from mor_plugins.flow.noise import NoisyModels, silent
+from mor_plugins.flow.noise import NoisyModels
 from mor_plugins.flow.request import Request
 from mor_plugins.flow.split import Block
 from mor_plugins.measure.port_error import PortError
@@ -21,7 +21,8 @@ from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.base import System
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport, block_at
-from mor_plugins.systems.opened import Opened
+from mor_plugins.systems.noise import with_noise
+from mor_plugins.systems.opened import linear_part
 from mor_plugins.systems.parametric import box_of
 from mor_plugins.systems.passivity import is_passive, is_stable
 from mor_plugins.systems.trajectory import Trajectory
@@ -55,7 +56,7 @@ class Task:
 
     @cached_property
     def _port_errors(self) -> list[tuple[Point, PortError]]:
-        linear, points = _linear_part(self.block), list[Point]([{}])
+        linear, points = linear_part(self.block), list[Point]([{}])
         if box := box_of(linear.system):
             points += box.covering(_POINTS, np.random.default_rng(self.request.seed))
         return [(point, PortError(block_at(linear, point), self.band)) for point in points]
@@ -72,12 +73,14 @@ class Task:
 
     @cached_property
     def noisy(self) -> NoisyModels | None:
-        return None if self.block.system.noise is None else NoisyModels(self.block, self.band)
+        if self.block.system.noise is None:
+            return None
+        return NoisyModels(self.block, self.band, self.tol or DEFAULT_TOL)
 
     @cached_property
     def _typed(self) -> Multiport:
         """The block as it costs: its own resistors make its noise."""
-        return silent(self.block) if self.noisy else self.block
+        return with_noise(self.block, None) if self.noisy else self.block
 
     def written(self, model: Multiport) -> Multiport:
         return self.noisy.written(model) if self.noisy else realized(model)
@@ -104,7 +107,7 @@ class Task:
         if self.judge is None:
             # Other coordinates may move the terminals of devices, which are ports here.
             model = realized(model) if self.block.is_linear else model
-            return float(self.port_error(_linear_part(model), self.tol))
+            return float(self.port_error(linear_part(model), self.tol))
         model, ports = self.written(model), 0.0
         if self.block.is_linear and self.block.pins and self.tol is not None:
             ports = float(self.port_error(model, PORT_SLACK * self.tol)) / PORT_SLACK
@@ -124,10 +127,6 @@ class Task:
 def untouched(block: Block, reason: str) -> BlockResult:
     result = BlockResult(block.name, block.model.order, reason=reason)
     return replace(result, elements=block.elements, reduced_elements=block.elements)
-
-
-def _linear_part(block: Multiport) -> Multiport:
-    return block if block.is_linear else Opened(block).linear
 
 
 def reduce_block(task: Task) -> BlockResult:

@@ -18,21 +18,27 @@ from mor_plugins.memo import Memo
 from mor_plugins.simulation.choice import without_noise
 from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.noise import after_elimination, is_thermal, with_few_sources
-from mor_plugins.systems.opened import Opened
-from netlist.circuit import NOMINAL_CELSIUS
+from mor_plugins.systems.noise import (
+    after_elimination,
+    is_thermal,
+    with_clean_noise,
+    with_fewer_sources,
+    with_noise,
+)
+from mor_plugins.systems.opened import linear_part
 from netlist.deck import Deck
-from netlist.mna.junction import KELVIN
+from netlist.devices import Matrix
 from netlist.spice.analyses import asks_for_noise
 
 _MOST_FITTED = 2e7  # numbers in the adjoint solutions that a fit holds
+_SHARE_FOR_FEWER = 0.1  # of the tolerance may be spent on writing fewer sources
 _LEAST_SEEN = 1e-7  # of the best seen: a fit puts no noise on a state that the pins see less
 
 
 def settled(deck: Deck, request: Request) -> tuple[Deck, Request]:
     """With `request.noise` as a yes or a no, and for a no without the noise analyses."""
     if request.noise is None:
-        return deck, replace(request, noise=asks_for_noise(request.bench or deck))
+        return deck, replace(request, noise=any(map(asks_for_noise, [deck, request.bench or deck])))
     if request.noise:
         return deck, request
     why = "its noise is not kept"
@@ -40,7 +46,7 @@ def settled(deck: Deck, request: Request) -> tuple[Deck, Request]:
     return deck if bench else without_noise(deck, why), replace(request, bench=bench)
 
 
-def with_noise(blocks: Sequence[Block]) -> tuple[list[Multiport], dict[int, str]]:
+def noisy_blocks(blocks: Sequence[Block]) -> tuple[list[Multiport], dict[int, str]]:
     """Each block with its noise, and why those whose noise is unknown must stay as they are."""
     models, refusals = [], {}
     for k, block in enumerate(blocks):
@@ -52,28 +58,23 @@ def with_noise(blocks: Sequence[Block]) -> tuple[list[Multiport], dict[int, str]
     return models, refusals
 
 
-def silent(block: Multiport) -> Multiport:
-    return replace(block, system=replace(block.system, noise=None))
-
-
 class NoisyModels:
     """Gives the models of one block their noise, and measures it at the pins."""
 
-    def __init__(self, block: Multiport, band: Band) -> None:
-        self.block, self.band = block, band
+    def __init__(self, block: Multiport, band: Band, tol: float) -> None:
+        self.block, self.band, self.tol = block, band, tol
         self.written = Memo(self._written)
 
     def error(self, model: Multiport) -> float:
         """Of a model that has its noise. Devices that are all kept count by their terminals."""
-        linear = model if model.is_linear else Opened(model).linear
+        linear = linear_part(model)
         if not linear.pins:
             return 0.0
-        return self._ports.error(linear) if linear.pins == self._ports.pins else np.inf
+        return self._ports.error(linear) if len(linear.pins) == len(self._ports.pins) else np.inf
 
     @cached_property
     def _ports(self) -> PortNoise:
-        linear = self.block if self.block.is_linear else Opened(self.block).linear
-        return PortNoise(linear, self.band, NOMINAL_CELSIUS + KELVIN)
+        return PortNoise(linear_part(self.block), self.band)
 
     def _written(self, model: Multiport) -> Multiport:
         """A model for which no noise is found gets none at all, and is judged like that."""
@@ -85,8 +86,12 @@ class NoisyModels:
             found.append(_with(model, fitted))
         if not found:
             return _with(model, None)
-        best = min(found, key=self.error) if len(found) > 1 else found[0]
-        return with_few_sources(best, self.band[1])
+        best = with_clean_noise(min(found, key=self.error) if len(found) > 1 else found[0])
+        ports = PortNoise(linear_part(best), self.band)
+        for few in with_fewer_sources(best, self.band[1]):
+            if ports.error(linear_part(few)) <= _SHARE_FOR_FEWER * self.tol:
+                return few
+        return best
 
     @cached_property
     def _is_thermal(self) -> bool:
@@ -126,6 +131,6 @@ def _as_real(adjoints: np.ndarray) -> np.ndarray:
     return np.hstack([rows.real, rows.imag])
 
 
-def _with(model: Multiport, noise: object) -> Multiport:
+def _with(model: Multiport, noise: Matrix | None) -> Multiport:
     noise = sp.csr_array(model.system.A.shape) if noise is None else noise
-    return replace(model, system=replace(model.system, noise=noise), is_realized=True)
+    return replace(with_noise(model, noise), is_realized=True)

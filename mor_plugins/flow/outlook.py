@@ -41,7 +41,9 @@ def _models(source: Any, request: Request) -> Sequence[Expected]:
             LinearSystem if block.model.is_linear else _kind(reducer, is_block=True),
             is_sure=not request.may_leave or block.model.order >= _WORTH_REDUCING,
         )
-        for block in split(source, **settings, eager=not request.may_leave).blocks
+        for block in split(
+            source, **settings, eager=not request.may_leave, noise=request.noise
+        ).blocks
     ]
 
 

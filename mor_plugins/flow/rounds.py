@@ -20,7 +20,7 @@ from mor_plugins.flow.block import Task, reduce_block, untouched
 from mor_plugins.flow.exam import Exam
 from mor_plugins.flow.exam.long_runs import shorten
 from mor_plugins.flow.exam.verdict import Finding, Verdict
-from mor_plugins.flow.noise import with_noise
+from mor_plugins.flow.noise import noisy_blocks
 from mor_plugins.flow.request import DEFAULT_METHOD, MEAS, Request
 from mor_plugins.flow.source_groups import simplify
 from mor_plugins.flow.split import Split
@@ -56,7 +56,7 @@ class Rounds:
         self.blocks, self.request = parts.blocks, request
         self.given = exam.given if exam else Given(parts, request)
         self._gaps = [] if exam else shorten(self.given)
-        models, refusals = with_noise(parts.blocks) if request.noise else ([], {})
+        models, refusals = noisy_blocks(parts.blocks) if request.noise else ([], {})
         self.originals = [simplify(x) for x in models or (block.model for block in parts.blocks)]
         self.trials = trials or Trials(self.given, self.originals)
         self.exam = exam or Exam(self.given)

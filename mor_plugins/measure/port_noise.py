@@ -14,11 +14,15 @@ from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.simulation.ac import sweep
 from mor_plugins.systems import loading
 from mor_plugins.systems.multiport import Multiport
-from netlist.mna.junction import BOLTZMANN
+from netlist.circuit import NOMINAL_CELSIUS
+from netlist.mna.junction import BOLTZMANN, KELVIN
 
 _QUIET = 0.01  # of a pin's largest density in the band: a smaller one is judged as if it were this
 _FAINTEST = 1e-10  # ohms: the noise of less is none at all
 _ALIKE = 0.1  # of the pins' own densities: a smaller one between two is judged as if it were this
+# An open pin has a gigaohm, or this share of the block's largest conductance if that is more.
+_OPEN_SIEMENS, _OPEN_SHARE = 1e-9, 1e-10
+_BELOW = 1e-4, 0.1  # It is tried from this part of the band's foot to this part of the first peak.
 _BATCH = 4_000_000  # entries of the adjoint solutions that are held at once
 
 
@@ -30,9 +34,9 @@ class PortNoise(PortExam):
     stands for them. Powers are in ohms: a density squared, over 4kT.
     """
 
-    def __init__(self, original: Multiport, band: Band, kelvin: float) -> None:
+    def __init__(self, original: Multiport, band: Band, celsius: float = NOMINAL_CELSIUS) -> None:
         super().__init__(original, band)
-        self.pins, self.kelvin = original.pins, kelvin
+        self.pins, self.kelvin = original.pins, celsius + KELVIN
         self._known: dict[tuple[bytes, float], np.ndarray] = {}
 
     def error(self, model: Multiport) -> float:
@@ -57,7 +61,23 @@ class PortNoise(PortExam):
             within = omega <= limit * (1 + 1e-9)
             full, reduced = (_reloaded(each[within], conductances - present) for each in pair)
             misses.append(_of_pairs(omega[within], full, reduced))
-        return misses
+        return [*misses, self._with_open_pins(model)]
+
+    def _with_open_pins(self, model: Loadable) -> Miss:
+        """Capacitors alone then hold a pin, and make much of a slow noise current that is false.
+
+        Here the load's own noise counts, since without it rounding would decide.
+        """
+        p, largest = len(self.pins), abs(self.original.block.system.noise).max()
+        siemens = max(_OPEN_SIEMENS, _OPEN_SHARE * largest)
+        top = _BELOW[1] * abs(self._resonances.poles).min(initial=self.band[1])
+        low = _BELOW[0] * min(self._low, top)
+        omega = np.geomspace(low, top, int(np.log10(top / low)) + 2)
+        pair = self._powers(model, loading.Load(np.full(p, siemens), top), np.eye(p), omega)
+        full, reduced = (
+            x[:, 1] + siemens * x[:, 0] @ x[:, 0].conj().transpose(0, 2, 1) for x in pair
+        )
+        return _of_pairs(omega, full, reduced, quiet=0.0)
 
     def _of_patterns(self, model: Loadable, load: loading.Load, omega: np.ndarray) -> Miss:
         weights = np.sqrt(load.conductances)[:, None]
@@ -126,10 +146,12 @@ def _reloaded(known: np.ndarray, more: np.ndarray) -> np.ndarray:
     return np.asarray(M @ known[:, 1] @ M.conj().transpose(0, 2, 1))
 
 
-def _of_pairs(omega: np.ndarray, full: np.ndarray, reduced: np.ndarray) -> Miss:
+def _of_pairs(
+    omega: np.ndarray, full: np.ndarray, reduced: np.ndarray, quiet: float = _QUIET
+) -> Miss:
     """Differences lie above the diagonal and sums below, each pin scaled by its own density."""
     own = abs(np.einsum("kii->ki", full))
-    least = np.maximum(_QUIET**2 * own.max(axis=0, initial=0.0), _FAINTEST)
+    least = np.maximum(quiet**2 * own.max(axis=0, initial=0.0), _FAINTEST)
     size = np.sqrt(np.maximum(own, least))
     scale = size[:, :, None] * size[:, None, :]
     signs = np.tril(np.ones(full.shape[1:]), -1)

@@ -7,6 +7,7 @@ Q = F F^T.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,10 +25,8 @@ from netlist.devices import Matrix
 ROUNDING = 1e-13  # of the terms of an entry of Q: less is no source
 _SAME = 1e-8  # A change of coordinates leaves two equal matrices this far apart.
 _FAIR_PIVOT = 0.01  # of the best one: among such pivots, that with the shortest column is taken
-# Fewer sources are found with this share of each output's least noise added, as little as works.
-_FLOORS = 1e-11, 1e-8
-_ACCURACY = 1e-5  # of the power in any combination of outputs: well below a usual --tol
-_RESOLVED = 1e-3  # of the outputs' own power: a weaker combination is judged as if this strong
+# A Riccati equation needs some noise at each output. This share is added, as little as works.
+_FLOORS = 1e-14, 1e-11, 1e-8
 
 
 def conductances(system: NonlinearSystem) -> Matrix:
@@ -134,71 +133,54 @@ def _sum(first: Matrix, second: Matrix) -> Matrix:
     return sp.csr_array(total.multiply(abs(total) > 10 * ROUNDING * (abs(first) + abs(second))))
 
 
-def with_few_sources(model: Multiport, top: float) -> Multiport:
-    """The same noise at the pins and the devices up to `top` hertz, in as few elements as found."""
+def with_clean_noise(model: Multiport) -> Multiport:
+    """The rounding of a thermal Q would fill in what the modal form leaves empty."""
     system = model.system
-    if is_thermal(system):  # The rounding of Q would fill in what the modal form leaves empty.
-        system = replace(system, noise=conductances(system))
+    return with_noise(model, conductances(system)) if is_thermal(system) else model
+
+
+def with_noise(model: Multiport, Q: Matrix | None) -> Multiport:
+    """The model with this Q. With None, its noise is not kept."""
+    return replace(model, system=replace(model.system, noise=Q))
+
+
+def with_fewer_sources(model: Multiport, top: float) -> Iterator[Multiport]:
+    """Candidates for the same noise at the pins and the devices, up to `top` hertz.
+
+    A spectrum of b outputs needs only b sources: the innovations of a Kalman filter (Anderson and
+    Moore, Optimal Filtering, 1979). There is none where the model has few sources already.
+    """
+    system = model.system
     E = dense(system.E) != 0
     is_mode = E.diagonal() & (E.sum(axis=0) == 1) & (E.sum(axis=1) == 1) & ~device_states(system)
     is_mode[: len(model.pins)] = False
     border = system.order - int(is_mode.sum())
     if is_mode.any() and factored(system.noise).nnz > 2 * border * system.order:
-        few = _Spectrum(system, is_mode, 2 * np.pi * top).of_least_rank()
-        system = system if few is None else replace(system, noise=few)
-    return replace(model, system=system)
-
-
-class _Spectrum:
-    """The noise currents that reach the other states' equations, directly and through the modes.
-
-    A spectrum of b outputs needs only b sources: those of the Kalman filter's innovations
-    (Anderson and Moore, Optimal Filtering, 1979).
-    """
-
-    def __init__(self, system: NonlinearSystem, is_mode: np.ndarray, top: float) -> None:
-        A, self.is_mode = dense(system.A), is_mode
-        self.rows = np.where(
-            is_mode, top * system.E.diagonal(), 1.0
-        )  # Time is in units of 1 / top.
-        self.Q = dense(system.noise) / np.outer(self.rows, self.rows)
-        self.A = A[np.ix_(is_mode, is_mode)] / self.rows[is_mode, None]
-        self.C = A[np.ix_(~is_mode, is_mode)]
-
-    def of_least_rank(self) -> np.ndarray | None:
-        rates = abs(la.eigvals(self.A))
-        rates = np.r_[1.0, rates[(rates > 1e-12) & (rates < 1)]]
-        omega = np.union1d(np.geomspace(rates.min() / 10, 1.0, 12), 1.01 * rates)
-        H = np.zeros((len(omega), len(self.C), len(self.Q)), dtype=complex)
-        H[:, :, ~self.is_mode] = np.eye(len(self.C))
-        K = 1j * omega[:, None, None] * np.eye(len(self.A)) - self.A.T
-        H[:, :, self.is_mode] = np.linalg.solve(K, self.C.T[None]).transpose(0, 2, 1)
-        wanted = H @ self.Q @ H.conj().transpose(0, 2, 1)
-        powers = abs(np.einsum("kii->ki", wanted))
-        heard = powers.min(axis=0) > 0
-        H, wanted, powers = H[:, heard], wanted[:, heard][:, :, heard], powers[:, heard]
-        for floor in _FLOORS if heard.any() else ():
+        for floor in _FLOORS:
             try:
-                F = self._innovations(heard, powers.min(axis=0), floor)
-                found = (H @ F) @ (H @ F).conj().transpose(0, 2, 1)
-                yardstick = wanted + _RESOLVED * powers[:, :, None] * np.eye(len(powers.T))
-                misses = np.linalg.eigvals(np.linalg.solve(yardstick, found - wanted))
+                F = _innovations(system, is_mode, 2 * np.pi * top, floor)
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            if abs(misses).max() <= _ACCURACY:
-                F = self.rows[:, None] * F
-                return np.asarray(F @ F.T)
-        return None
+            yield with_noise(model, F @ F.T)
 
-    def _innovations(self, heard: np.ndarray, least: np.ndarray, floor: float) -> np.ndarray:
-        modes, outputs = np.flatnonzero(self.is_mode), np.flatnonzero(~self.is_mode)[heard]
-        unit = np.sqrt(least)
-        C, cross = self.C[heard] / unit[:, None], self.Q[np.ix_(modes, outputs)] / unit
-        R = self.Q[np.ix_(outputs, outputs)] / np.outer(unit, unit) + floor * np.eye(len(unit))
-        inner = self.Q[np.ix_(modes, modes)]
-        P = la.solve_continuous_are(self.A.T, C.T, (inner + inner.T) / 2, (R + R.T) / 2, s=cross)
-        root = la.cholesky(R, lower=True)
-        F = np.zeros((len(self.Q), len(unit)))
-        F[outputs] = unit[:, None] * root
-        F[modes] = la.solve_triangular(root, (P @ C.T + cross).T, lower=True).T
-        return F
+
+def _innovations(
+    system: NonlinearSystem, is_mode: np.ndarray, top: float, floor: float
+) -> np.ndarray:
+    """F for the currents that reach the other equations, directly and through the modes."""
+    rows = np.where(is_mode, top * system.E.diagonal(), 1.0)  # Time is in units of 1 / top.
+    A, Q = dense(system.A) / rows[:, None], dense(system.noise) / np.outer(rows, rows)
+    modes, outputs = np.flatnonzero(is_mode), np.flatnonzero(~is_mode)
+    inner, dynamics = Q[np.ix_(modes, modes)], A[np.ix_(modes, modes)]
+    # Each output is scaled by about its noise at the top of the band.
+    H = np.linalg.solve(np.eye(len(modes)) - dynamics.T, A[np.ix_(outputs, modes)].T).T
+    unit = np.sqrt(abs(Q.diagonal()[outputs]) + abs(np.einsum("ij,ij->i", H @ inner, H)))
+    outputs, unit = outputs[unit > 0], unit[unit > 0]
+    C, cross = A[np.ix_(outputs, modes)] / unit[:, None], Q[np.ix_(modes, outputs)] / unit
+    R = Q[np.ix_(outputs, outputs)] / np.outer(unit, unit) + floor * np.eye(len(unit))
+    P = la.solve_continuous_are(dynamics.T, C.T, (inner + inner.T) / 2, (R + R.T) / 2, s=cross)
+    root = la.cholesky(R, lower=True)
+    F = np.zeros((len(Q), len(unit)))
+    F[outputs] = unit[:, None] * root
+    F[modes] = la.solve_triangular(root, (P @ C.T + cross).T, lower=True).T
+    return np.asarray(rows[:, None] * F)

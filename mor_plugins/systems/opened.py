@@ -44,3 +44,7 @@ class Opened:
         system = replace(model.system, devices=devices)
         system = system if self._live is None else with_parameters(system, self._live)
         return replace(model, system=system, pins=self.pins)
+
+
+def linear_part(block: Multiport) -> Multiport:
+    return block if block.is_linear else Opened(block).linear

@@ -13,7 +13,6 @@ from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.measure.noise_error import noise_remarks
 from mor_plugins.measure.port_noise import PortNoise
-from netlist.mna.junction import KELVIN
 
 
 class NoiseExam:
@@ -48,7 +47,7 @@ class NoiseExam:
             return
         if (k, band) not in self._ports:
             original = self.inside.original.multiport(k, noise=True)
-            self._ports[k, band] = PortNoise(original, band, block.circuit.temperature + KELVIN)
+            self._ports[k, band] = PortNoise(original, band, block.circuit.temperature)
         overlay = self._ports[k, band].examine(model.multiport(k, noise=True))
         slack = PORT_SLACK if block.sites and _has_run_noise(verdict) else 1.0
         name = f"the noise at the pins of {block.name}"

@@ -29,6 +29,7 @@ from netlist.expr.live import Point
 from netlist.flatten import Instance, flatten, instances
 from netlist.memory import paused_collector
 from netlist.spice import read_deck
+from netlist.spice.analyses import asks_for_noise
 from netlist.spice.sweeps import with_live
 
 __all__ = ["Block", "Site", "Split", "definition", "split"]
@@ -200,14 +201,14 @@ def split(
     keep: Sequence[str] = (),
     bench: Deck | Path | str | None = None,
     eager: bool = False,
-    noise: bool = False,
+    noise: bool | None = None,
     live: Ranges | None = None,
     as_typed: str = "",
 ) -> Split:
     """The blocks of `deck`, or of its definition `subckt`, as `bench` or else the deck uses them.
 
     The nodes in `keep` stay terminals. `eager` accepts small blocks where there is no large one.
-    Where `noise` is to be kept, each probed node is a pin.
+    Where `noise` is to be kept, by default if an analysis asks for it, each probed node is a pin.
     Unless `live` is None, the blocks follow those parameters and the ones that the bench sweeps.
     Given a reason `as_typed`, the elements that depend on them stay out of the blocks.
     """
@@ -237,7 +238,7 @@ def split(
     scopes = callers_first(roots)
 
     names = Names(world, scopes)
-    if noise:
+    if (asks_for_noise(deck) or asks_for_noise(world)) if noise is None else noise:
         names.keeps_noise, names.noisy = True, staying_for_noise(world, uses)
     if world is not deck:
         names.adopt(Names(deck, pairing.scopes.values()), pairing.scopes)

@@ -274,10 +274,17 @@ class Stimulus:
 def _noise_in(
     closed: Closed, signals: Sequence[str], X: np.ndarray, hertz: Sequence[float]
 ) -> dict[str, np.ndarray]:
-    """The noise density of each signal, about each of the states X."""
+    """The noise density of each signal about each of the states X.
+
+    That of the difference between each and the next of its unit shows their correlation.
+    """
     assert closed.noise is not None
-    outputs, columns = np.zeros((len(X), len(signals))), dict[str, np.ndarray]()
+    signals, columns = sorted(signals), dict[str, np.ndarray]()
+    outputs = np.zeros((len(X), len(signals)))
     outputs[closed.locate(signals), np.arange(len(signals))] = 1.0
+    pairs = [k for k in range(1, len(signals)) if signals[k - 1][0] == signals[k][0]]
+    outputs = np.column_stack([outputs, *(outputs[:, k - 1] - outputs[:, k] for k in pairs)])
+    signals = [*signals, *(f"{signals[k - 1]}-{signals[k]}" for k in pairs)]
     for point, x in enumerate(X.T, 1):
         densities = Noisy(closed.system, closed.noise, x).densities(outputs, hertz)
         columns |= {f"{name} at point {point}": densities[:, k] for k, name in enumerate(signals)}
