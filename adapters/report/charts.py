@@ -95,8 +95,10 @@ def chart(
     log_x: bool = False,
     log_y: bool = False,
     low: bool = False,
+    x_title: str = "",
+    y_title: str = "",
 ) -> str:
-    """A `low` chart is a strip to go under another."""
+    """A unit goes on each tick, with an SI prefix. A `low` chart is a strip to go under another."""
     across = Axis(np.concatenate([curve.x for curve in curves]), log_x, 0.0)
     up = Axis(np.concatenate([curve.y for curve in curves]), log_y, 0.06)
     x_ticks, y_ticks = across.ticks(4), up.ticks(3 if low else 5)
@@ -115,10 +117,11 @@ def chart(
         )
         for at, text in zip(places, texts, strict=True)
     ]
+    labels.append(f'<span class="across">{escape(x_title)}</span>')
     keys = dict.fromkeys((curve.style, escape(curve.label)) for curve in curves if curve.label)
     legend = "".join(f'<span><i class="{style}"></i>{label}</span>' for style, label in keys)
     return (
-        f'<div class="legend">{legend}</div><div class="plot{" low" * low}">'
+        f'<div class="legend"><span class="up">{escape(y_title)}</span>{legend}</div><div class="plot{" low" * low}">'
         f'<svg viewBox="0 0 {_SIDE} {_SIDE}" preserveAspectRatio="none" role="img"'
         f' aria-label="{", ".join(label for _, label in keys)}">{"".join(paths)}</svg>'
         f"{''.join(labels)}</div>"

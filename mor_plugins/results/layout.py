@@ -42,9 +42,11 @@ class Table:
     def html(self) -> str:
         heads, *rows = self._filled()
         head = "".join(f"<th>{escape(text)}</th>" for text in heads)
-        body = "".join(
-            f"<tr>{''.join(f'<td>{escape(text)}</td>' for text in row)}</tr>" for row in rows
-        )
+        body = ""
+        for row in rows:  # A narrow screen shows each cell under its own label.
+            pairs = zip(map(escape, heads), map(escape, row), strict=True)
+            cells = "".join(f'<td data-label="{label}">{text}</td>' for label, text in pairs)
+            body += f"<tr>{cells}</tr>"
         return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 

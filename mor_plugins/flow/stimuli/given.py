@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 
 Ranges = Mapping[str, tuple[float, float]]
 
+OF_THE_BENCH = "the bench's"  # how the name of each of the user's own analyses begins
 _LEAK = 1e9  # ohms from a pin that nothing drives to ground
 _EDGES_IN_A_RUN = (40, 1500)  # A fast run and a slow one, since no bench says how long things take.
 _MOST_PINS = 200  # that are watched: beyond this, an evenly spread sample of them
@@ -164,7 +165,7 @@ class Given:
         others = list(dict.fromkeys(others))
         nodes = [*always, *others[:: len(others) // _MOST_PINS + 1]]
         watch = replace(watch, probes=probes, pins=[x for x in dict.fromkeys(nodes) if x != GROUND])
-        return Stimulus(f"the bench's .{analysis.kind}", analysis, watch)
+        return Stimulus(f"{OF_THE_BENCH} .{analysis.kind}", analysis, watch)
 
 
 def held_nodes(circuit: Circuit) -> dict[str, str]:
