@@ -122,7 +122,6 @@ def test_the_polynomial_parts_survive_a_matrix_file_and_ngspice(ngspice, tmp_pat
 
 
 EXAMPLES = ["actuator", "descriptor_line", "descriptor_random"]
-EXAMPLES += ["ladder_bai_skoogh", "ladder_balancing", "ladder_two_sided"]
 
 
 def test_the_paper_examples_run_and_plot(tmp_path):

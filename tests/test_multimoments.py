@@ -144,12 +144,13 @@ def test_descriptor_model_interpolates_and_keeps_the_polynomial_parts(m, project
     assert mismatch(system, classical, (1,), 1e10) > 0.01
 
 
-def test_descriptor_model_is_algorithm_1():
+@pytest.mark.parametrize("mu", [0.7, 4.0])
+def test_descriptor_model_is_algorithm_1(mu):
     full = random_bilinear(algebraic=10)
     (N,), s = full.N, 0.7
-    K = s * full.E - full.A
-    v, w = la.solve(K, full.B), la.solve(K.T, full.C.T)
-    V, W = np.hstack([v, la.solve(K, N @ v)]), np.hstack([w, la.solve(K.T, N.T @ w)])
+    K, left = s * full.E - full.A, (mu * full.E - full.A).T
+    v, w = la.solve(K, full.B), la.solve(left, full.C.T)
+    V, W = np.hstack([v, la.solve(K, N @ v)]), np.hstack([w, la.solve(left, N.T @ w)])
     d1, d2, d3, d4 = (moment(full, (1,) * k, 1e12).item() for k in (1, 2, 3, 4))
     d1 -= full.D.item()
     paper = BilinearSystem(
@@ -161,9 +162,38 @@ def test_descriptor_model_is_algorithm_1():
         W.T @ full.E @ V,
         [d2, d3, d4],
     )
-    model = run("bilinear-descriptor", full, points=(s,), q1=1, projection="two-sided").model
+    sides = {"projection": "two-sided"} if mu == s else {"left_points": (mu,)}
+    model = run("bilinear-descriptor", full, points=(s,), q1=1, **sides).model
     for points in [(3j,), (1, 5j), (2, 1j, 9)]:
         np.testing.assert_allclose(model.transfer(*points), paper.transfer(*points), rtol=1e-6)
+    for points in [(s,), (mu,), (s, s), (mu, mu), (s, mu)]:
+        np.testing.assert_allclose(model.transfer(*points), full.transfer(*points), rtol=1e-8)
+
+
+def test_left_points_need_a_second_side():
+    with pytest.raises(InputError, match="two-sided"):
+        options = {"points": (1,), "left_points": (2,), "projection": "one-sided"}
+        run("bilinear-krylov", random_bilinear(), q1=1, **options)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_closed_series_has_every_term(m):
+    full, u = random_bilinear(m=m, algebraic=4), np.array([1.5, -0.8])[:m]
+    options = {"points": (0.5,), "q1": 1, "projection": "two-sided"}
+    closed, cut = (
+        run("bilinear-descriptor", full, series=series, **options).model
+        for series in ("closed", "truncated")
+    )
+
+    def jump(system):
+        """The output an instant after the input steps to u, but for a truncated series."""
+        held = system.A + sum(ui * Ni for ui, Ni in zip(u, system.N, strict=True))
+        return system.C @ la.solve(1e11 * system.E - held, system.B @ u) + system.D @ u
+
+    assert (closed.series, closed.order) == ((), cut.order + 4)
+    assert jump(closed) == pytest.approx(jump(full), rel=1e-6)
+    for points in [(3j,), (1, 5j), (2, 1j, 9)]:
+        np.testing.assert_allclose(closed.transfer(*points), cut.transfer(*points), rtol=1e-6)
 
 
 METHODS = ["bai-skoogh", "phillips", "two-sided", "bilinear-krylov", "bilinear-descriptor"]

@@ -149,7 +149,8 @@ def test_a_circuit_has_element_objects_and_is_the_same_circuit(library):
 
 
 def test_transistors_become_objects_too(library):
-    cards = "M1 d g 0 0 n w=1u\nQ1 d g 0 sub q\nQ2 d g 0 q 2\nJ1 d g 0 j\n.model j njf\n.model n nmos level=1\n.model q npn\n"
+    cards = "M1 d g 0 0 n w=1u\nQ1 d g 0 sub q\nQ2 d g 0 q 2\nJ1 d g 0 j\n"
+    cards += ".model j njf\n.model n nmos level=1\n.model q npn\n"
     circuit = mor.convert(parse_deck(f"t\n{cards}"), f"{library[0]}-circuit")
     assert [str(element) for element in circuit.elements] == cards.splitlines()[:4]
     assert (circuit["M1"].model, circuit["Q1"].substrate.node.name) == ("n", "sub")

@@ -50,7 +50,8 @@ def largest_pole(model):
 class Ladder:
     """The nonlinear RC ladder of Chen and White, from its netlist."""
 
-    times = np.linspace(0, 10, 1001)
+    # The fastest time constant is 6 ms, and a model errs most just after the input has jumped.
+    times = np.union1d(np.linspace(0, 10, 1001), np.geomspace(1e-4, 1, 400))
 
     def __init__(self, nodes):
         self._folder = tempfile.TemporaryDirectory()

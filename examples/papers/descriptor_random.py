@@ -23,6 +23,16 @@ def u(t):
 VARIANTS = {
     "classical, two-sided": ("bilinear-descriptor", "two-sided", {"classical": True}),
     "corrected, two-sided": ("bilinear-descriptor", "two-sided", {}),
+    "corrected, two-sided, closed series": (
+        "bilinear-descriptor",
+        "two-sided",
+        {"series": "closed"},
+    ),
+    "corrected, left points 5 and 50": (
+        "bilinear-descriptor",
+        "two-sided",
+        {"left_points": [5, 50]},
+    ),
     "classical, one-sided": ("bilinear-descriptor", "one-sided", {"classical": True}),
     "corrected, one-sided": ("bilinear-descriptor", "one-sided", {}),
     "algebraic states kept": ("bilinear-krylov", "one-sided", {}),

@@ -6,6 +6,7 @@ from bilinear_figures import COSINE, DECAY, Ladder, arguments
 args = arguments(__doc__)
 ladder = Ladder(20 if args.quick else 50)
 inputs = {"u = exp(-t)": DECAY, "u = (cos(2 pi t / 10) + 1) / 2": COSINE}
+alternating = {"u = cos(t)": ("cos(time)", np.cos)}
 converged = {"Carleman form, converged": ladder.model("bilinear-bt", order=30)}
 
 models = {
@@ -13,7 +14,7 @@ models = {
     "B-IRKA, order 7": ladder.model("bilinear-irka", order=7),
     "Bai-Skoogh 6, 1, 1": ladder.model("bai-skoogh", q1=6, p2=1, q2=1),
 }
-ladder.compare(args.out / "ladder_balancing.png", inputs, models | converged)
+ladder.compare(args.out / "ladder_balancing.png", inputs | alternating, models | converged)
 
 models = {}
 for name, points, q1, p2 in [

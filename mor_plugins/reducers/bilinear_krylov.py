@@ -11,16 +11,33 @@ import numpy as np
 from mor_plugins.contracts import Goal, Reduced, Reducer
 from mor_plugins.errors import InputError
 from mor_plugins.hooks import hookimpl
-from mor_plugins.methods.bilinear.choice import SIZES, Counts, interpolate, of_degree, point_sets
+from mor_plugins.methods.bilinear.choice import (
+    SIZES,
+    Counts,
+    distinct_points,
+    interpolate,
+    of_degree,
+    point_sets,
+)
 from mor_plugins.methods.bilinear.multimoments import Plan, Test, match
-from mor_plugins.methods.bilinear.polynomial_parts import match_with_parts
+from mor_plugins.methods.bilinear.polynomial_parts import match_with_parts, polynomial_parts
 from mor_plugins.options import RADIANS_PER_SECOND
 from mor_plugins.systems.bilinear import BilinearSystem
 
 Projection = Literal["auto", "one-sided", "inverse", "two-sided"]
 
 
-def _bases(projection: Projection, points: Sequence[complex] | None, mixed: bool) -> list[Plan]:
+def _bases(
+    projection: Projection,
+    points: Sequence[complex] | None,
+    left_points: Sequence[complex] | None,
+    mixed: bool,
+) -> list[Plan]:
+    if left_points is not None:
+        if projection not in ("auto", "two-sided") or points is None:
+            raise InputError("left_points needs points beside it, and projection=two-sided")
+        left = distinct_points(left_points, "left_points")
+        return [Plan((), (), "two-sided", mixed, left_points=left)]
     tests: list[Test] = ["one-sided", "two-sided", "inverse"]
     if points and np.isinf(points).all():
         if projection == "inverse":
@@ -43,6 +60,7 @@ def bilinear_krylov(
     q3: int | None = None,
     mixed: bool = False,
     degree: int = 2,
+    left_points: Annotated[tuple[complex, ...] | None, RADIANS_PER_SECOND] = None,
 ) -> Reduced:
     """Carleman bilinearization, then multimoments at any points, 0 and inf among them.
 
@@ -50,10 +68,11 @@ def bilinear_krylov(
     A complex point brings its conjugate. All variables of a kernel take the same point, or with
     `mixed` every combination. The `projection` is orthogonal, `inverse` as in `bai-skoogh` at the
     first finite point, or two-sided; `auto` takes the stable one with the least measured error.
+    `left_points` gives the second side points of its own.
     P. Benner, "Moving frontiers in model reduction" (2010).
     """
     system, counts = of_degree(system, goal, degree), Counts(q1, p2, q2, kernels, p3, q3)
-    bases = _bases(projection, points, mixed)
+    bases = _bases(projection, points, left_points, mixed)
     return interpolate(system, goal, counts, point_sets(system, goal, points), bases)
 
 
@@ -71,16 +90,21 @@ def bilinear_descriptor(
     terms: int = 4,
     classical: bool = False,
     degree: int = 2,
+    left_points: Annotated[tuple[complex, ...] | None, RADIANS_PER_SECOND] = None,
+    series: Literal["truncated", "closed"] = "truncated",
 ) -> Reduced:
     """Interpolation of a bilinear system of index 1 that keeps its polynomial parts.
 
     The model has no algebraic states. Its output has the series D_1 u + D_2 u^2 + ... instead, to
     `terms` terms and to twice the `kernels` at least. The `classical` projection loses that series.
+    A "closed" `series` has every term, at the price of a few algebraic states.
     `q1` is the multiplicity of each point, and the default of `p2` and `q2`; the other options are
     those of `bilinear-krylov`. Goyal, Ahmad and Benner, "Krylov subspace-based model reduction for
     a class of bilinear descriptor systems", Algorithm 1.
     """
-    if points is not None and np.isinf(points).any():
+    if classical and series == "closed":
+        raise InputError("the classical projection has no series to close")
+    if np.isinf([*(points or ()), *(left_points or ())]).any():
         raise InputError("points must be finite: the polynomial parts are the limits at infinity")
     system = of_degree(system, goal, degree)
     counts = Counts(q1, p2, q2, kernels)
@@ -93,13 +117,13 @@ def bilinear_descriptor(
     def build(system: BilinearSystem, plan: Plan, factors: dict[complex, Any]) -> BilinearSystem:
         if classical or system.limits.is_ode:
             return match(system, replace(plan, classical=True), factors)
-        return match_with_parts(system, plan, max(terms, 2 * kernels), factors)
+        return match_with_parts(system, plan, max(terms, 2 * kernels), factors, series == "closed")
 
-    bases = _bases(projection, points, mixed)
+    bases = _bases(projection, points, left_points, mixed)
     result = interpolate(system, goal, counts, point_sets(system, goal, points), bases, build)
     model: Any = result.model
-    parts = [Dk.tolist() for Dk in (model.D, *model.series)]
-    return replace(result, facts={**result.facts, "polynomial_parts": parts})
+    parts = polynomial_parts(model, terms) if series == "closed" else (model.D, *model.series)
+    return replace(result, facts={**result.facts, "polynomial_parts": [D.tolist() for D in parts]})
 
 
 @hookimpl

@@ -90,12 +90,16 @@ def single_points(system: BilinearSystem, goal: Goal, point: float | None) -> Po
     return [(0.0,), *spread] if goal.order is None or goal.band is None else [*spread, (0.0,)]
 
 
+def distinct_points(points: Sequence[complex], option: str) -> tuple[complex, ...]:
+    if not len(points) or np.isnan(points).any():
+        raise InputError(f"{option} must be one or more numbers, or inf")
+    return tuple(dict.fromkeys(s if s.imag else s.real for s in map(complex, points)))
+
+
 def point_sets(system: BilinearSystem, goal: Goal, points: Sequence[complex] | None) -> PointSets:
     """The candidates for a method with several."""
     if points is not None:
-        if not len(points) or np.isnan(points).any():
-            raise InputError("points must be one or more numbers, or inf")
-        return [tuple(dict.fromkeys(s if s.imag else s.real for s in map(complex, points)))]
+        return [distinct_points(points, "points")]
     high = top_rate(system.linear, goal.band)
     spread = [(high, high / 10, 10 * high), (high / 3, 0.0, 3 * high), (high,)]
     return [(0.0,), *spread] if goal.order is None else spread
@@ -177,7 +181,7 @@ def interpolate(
     for plan in plans():
         if plan in tried:
             continue
-        for s in factors.keys() - {*plan.points}:
+        for s in factors.keys() - {*plan.points, *plan.left_points}:
             del factors[s]
         log.info("%s", *_describe(plan)[0])
         try:
@@ -204,9 +208,16 @@ def _describe(plan: Plan) -> tuple[list[str], dict[str, Any]]:
     if any(kernel.q is not None for kernel in plan.kernels):
         counts = [str(first.q or "the rest"), *(f"{kernel.p} x {kernel.q}" for kernel in later)]
         sizes = "moments by kernel: " + ", ".join(counts)
-    note = f"{plan.test} projection at s = {', '.join(points)} rad/s; {sizes}"
-    numbers = [s if not s.imag and np.isfinite(s) else f"{s:g}" for s in plan.points]
-    return [note], {"points": numbers, "projection": plan.test}
+    facts = {"points": _listed(plan.points), "projection": plan.test}
+    where = f"s = {', '.join(points)} rad/s"
+    if plan.left_points:
+        facts["left_points"] = _listed(plan.left_points)
+        where += f", and on the left at {', '.join(f'{s:.4g}' for s in plan.left_points)}"
+    return [f"{plan.test} projection at {where}; {sizes}"], facts
+
+
+def _listed(points: Sequence[complex]) -> list[complex | str]:
+    return [s if not s.imag and np.isfinite(s) else f"{s:g}" for s in points]
 
 
 def report(

@@ -8,7 +8,7 @@ change places.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 from typing import Any, Literal, NamedTuple
 
@@ -50,6 +50,7 @@ class Plan:
     `test` picks the left basis: V itself, K^-T V, or the nested spaces of the transposed system.
     An `early` plan starts each space one solve sooner, at E^-1 B. With a `classical` one the
     algebraic part is projected with the rest. Further moments fill the basis up to `order`.
+    The transposed system is expanded at `left_points`, if there are any.
     """
 
     points: tuple[complex, ...]
@@ -59,6 +60,7 @@ class Plan:
     early: bool = False
     classical: bool = False
     order: int = 0
+    left_points: tuple[complex, ...] = ()
 
 
 class _Space:
@@ -163,7 +165,8 @@ def bases(
     try:
         right = NestedBasis(side, plan)
         if plan.test == "two-sided":
-            left = NestedBasis(Side(system, True, side.factors), plan)
+            mirrored = replace(plan, points=plan.left_points or plan.points)
+            left = NestedBasis(Side(system, True, side.factors), mirrored)
             right.fill(len(left))
             left.fill(len(right))
             V, W = right.V, left.V
@@ -179,7 +182,7 @@ def bases(
                     W = system.E.T @ system.dual(V, rows=True)
                 W = Side(system, True, side.factors).solve(min(plan.points, key=np.isinf), W)
     except np.linalg.LinAlgError as error:
-        points = ", ".join(f"{s:g}" for s in plan.points)
+        points = ", ".join(f"{s:g}" for s in (*plan.points, *plan.left_points))
         raise UnsupportedError(
             f"the system has a pole at an expansion point ({points} rad/s): choose another"
         ) from error

@@ -13,7 +13,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
+from mor_plugins.errors import UnsupportedError
 from mor_plugins.linalg.krylov import extend
 from mor_plugins.methods.bilinear.multimoments import Plan, bases, match
 from mor_plugins.methods.bilinear.projection import Side, significant, standard
@@ -21,6 +23,7 @@ from mor_plugins.systems.bilinear import BilinearSystem
 from mor_plugins.systems.carleman import operator
 
 _MOST_COEFFICIENTS = 100_000  # per output and degree: their number grows as m^k
+_MOST_STATIC = 200  # algebraic states of a closed series, whose matrices are dense
 
 
 def polynomial_parts(system: BilinearSystem, terms: int) -> list[np.ndarray]:
@@ -43,6 +46,38 @@ def polynomial_parts(system: BilinearSystem, terms: int) -> list[np.ndarray]:
     while len(parts) > 1 and not parts[-1].any():
         parts.pop()
     return parts
+
+
+def with_closed_series(model: BilinearSystem, system: BilinearSystem) -> BilinearSystem:
+    """`model` plus the whole series of `system`: C (I - sum of u_i M N_i)^-1 M B u + D u.
+
+    That is the paper's second case. The inverse is left to the simulator, as algebraic states, so
+    the input need not be constant. Only those that the inputs reach and the outputs see are kept.
+    """
+    limits, side = system.limits, Side(system)
+    basis, known = extend(None, limits.instant(system.B)), 0
+    while known < basis.shape[1] <= _MOST_STATIC:
+        drives, known = side.times_n(basis[:, known:]), basis.shape[1]
+        states = limits.instant(drives)
+        if significant(system.A @ states, drives).size:
+            basis = extend(basis, states)
+    if basis.shape[1] > _MOST_STATIC:
+        raise UnsupportedError(f"the closed series needs over {_MOST_STATIC} algebraic states")
+    N = [basis.T @ limits.instant(Ni @ basis) for Ni in system.N]
+    B, C = basis.T @ limits.instant(system.B), system.C @ basis
+    seen, known = extend(None, C.T), 0
+    while known < seen.shape[1]:
+        fresh, known = seen[:, known:], seen.shape[1]
+        seen = extend(seen, np.hstack([Ni.T @ fresh for Ni in N]))
+    return BilinearSystem(
+        la.block_diag(model.A, -np.eye(known)),
+        [la.block_diag(own, seen.T @ Ni @ seen) for own, Ni in zip(model.N, N, strict=True)],
+        np.vstack([model.B, seen.T @ B]),
+        np.hstack([model.C, C @ seen]),
+        system.D,
+        la.block_diag(model.E, np.zeros((known, known))),
+        system.series,
+    )
 
 
 class StrictlyProper(BilinearSystem):
@@ -82,9 +117,13 @@ class _Factor:
 
 
 def match_with_parts(
-    system: BilinearSystem, plan: Plan, terms: int, factors: dict[complex, Any] | None = None
+    system: BilinearSystem,
+    plan: Plan,
+    terms: int,
+    factors: dict[complex, Any] | None = None,
+    closed: bool = False,
 ) -> BilinearSystem:
-    """The model of `plan`, whose output has the first `terms` polynomial parts of the system.
+    """The model of `plan`, with the first `terms` polynomial parts, or all if it is `closed`.
 
     The algorithm needs a nonsingular E_r. An input or an output that hardly touches the dynamic
     states denies it that, and the few algebraic states that matter are then kept instead.
@@ -97,4 +136,6 @@ def match_with_parts(
             return match(system, plan)
     D, *series = polynomial_parts(system, terms)
     model = standard(difference.project(V, W))
+    if closed and series:
+        return with_closed_series(model, system)
     return BilinearSystem(model.A, model.N, model.B, model.C, D, model.E, series)
