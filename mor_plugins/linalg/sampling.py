@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 _FAINT = 0.02  # of the longest column: a fainter one needs a huge weight, which fits only the data
+_NEARLY_DEPENDENT = 1e-9  # of its square: where so little of a column is new, squaring loses it
 _PROGRESS = 0.997  # an exchange must cut the residual to this, so that the search ends soon
 
 
@@ -101,8 +102,13 @@ def _least_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     gram[np.diag_indices_from(gram)] *= 1 + 1e-14
     try:
         factor = la.cho_factor(gram, check_finite=False)
+        is_firm = (factor[0].diagonal() ** 2 > _NEARLY_DEPENDENT * gram.diagonal()).all()
     except la.LinAlgError:
-        return np.asarray(la.lstsq(columns, target, check_finite=False)[0])
+        is_firm = False
+    if not is_firm:
+        norms = np.sqrt(gram.diagonal()) + 1e-300
+        fit = la.lstsq(columns / norms, target, check_finite=False, lapack_driver="gelsy")[0]
+        return np.asarray(fit / norms)
     fit = la.cho_solve(factor, columns.T @ target, check_finite=False)
     # One refinement wins back most of the digits that the normal equations lose.
     return np.asarray(fit + la.cho_solve(factor, columns.T @ (target - columns @ fit)))

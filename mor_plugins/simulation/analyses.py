@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -11,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from mor_plugins.errors import InputError
+from mor_plugins.errors import InputError, SimulationError
 from mor_plugins.results import Waveforms
 from mor_plugins.simulation.conserved import Emptied
 from mor_plugins.simulation.engine import CURRENT, REDUCED, VOLTAGE, Engine
@@ -39,6 +40,7 @@ log = logging.getLogger(__name__)
 _LONGEST_STEP = 25  # print steps
 _RESOLVED = 1e-9  # of its level: a signal that swings by less shows only Newton's residue
 _MOST_CAUTIOUS_STEPS = 4000  # that this rule may cost in a circuit in which nothing can grow
+_FAR = 0.3  # of the expected level: an operating point so far off may be another root
 _MANY_STEPS = 1e7  # which take a minute even in a small circuit
 
 
@@ -48,6 +50,8 @@ class Closed:
 
     `conserved` are the charges and fluxes that are taken as zero at the operating point.
     `noise` is that of its resistors, where an analysis needs it.
+    `expected` has values of some states, one for each point of a sweep, by which to choose among
+    several operating points.
     """
 
     system: NonlinearSystem
@@ -57,6 +61,7 @@ class Closed:
     initial_uic: Sequence[tuple[str | None, str | None, float]] = ()
     conserved: Sequence[Conserved] = ()
     noise: NoiseSources | None = None
+    expected: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, equations: Equations) -> Closed:
@@ -82,6 +87,25 @@ class Closed:
     def at_rest(self) -> Engine | Emptied:
         """What finds the operating points."""
         return Emptied(self.engine, self.conserved, self.index) if self.conserved else self.engine
+
+    def operating_point(
+        self,
+        u: np.ndarray,
+        guess: np.ndarray | None = None,
+        held: Mapping[int, float] | None = None,
+        point: int = 0,
+    ) -> np.ndarray:
+        """Newton's method may leap across a law's pole to a root that means nothing. It then
+        starts again from what is `expected` at this `point` of a sweep.
+        """
+        x = self.at_rest.operating_point(u, guess, held)
+        expected = {state: float(values[point]) for state, values in self.expected.items()}
+        values = np.array([*expected.values()])
+        if expected and abs(x[[*expected]] - values).max() > _FAR * abs(values).max():
+            with suppress(SimulationError):
+                guess = self.at_rest.operating_point(u, held={**expected, **(held or {})})
+                return self.at_rest.operating_point(u, guess, held)
+        return x
 
     @property
     def bias(self) -> np.ndarray:
@@ -116,14 +140,14 @@ def static(
     progress = Progress(".dc", inputs.shape[1], "points", timeout)
     for done, u in enumerate(inputs.T):
         progress.reach(done)
-        x = closed.at_rest.operating_point(u, x)
+        x = closed.operating_point(u, x, point=done)
         columns.append(x[watched])
     return np.array(columns).T
 
 
 def small_signal(closed: Closed, analysis: Ac, watched: np.ndarray) -> np.ndarray:
     phasors = np.array([source.ac for source in closed.sources], dtype=complex)
-    x = closed.at_rest.operating_point(closed.bias)
+    x = closed.operating_point(closed.bias)
     return closed.engine.small_signal(x, phasors, analysis.frequencies, watched)
 
 
@@ -177,7 +201,7 @@ def transient(
     if analysis.uic:
         x0 = _given_state(closed, held)
     else:
-        x0 = closed.at_rest.operating_point(sample(waveforms, np.zeros(1))[:, 0], held=held)
+        x0 = closed.operating_point(sample(waveforms, np.zeros(1))[:, 0], held=held)
     run = partial(
         integrate, closed.engine, waveforms, x0=x0, at_rest=not (analysis.uic or held),
         watched=watched, stops=stops, snapshots=snapshots,

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+ETERNITY = 1e9  # the seconds between the points of a static run, given as a trajectory
+
 
 class Trajectory(NamedTuple):
     """One run of a system.
@@ -19,6 +21,11 @@ class Trajectory(NamedTuple):
     times: np.ndarray
     states: np.ndarray
     inputs: np.ndarray
+
+    @property
+    def is_static(self) -> bool:
+        """Whether it is a series of operating points."""
+        return bool(np.all(np.diff(self.times) >= ETERNITY / 2))
 
     @property
     def point(self) -> Mapping[str, float]:

@@ -20,7 +20,7 @@ from mor_plugins.simulation.noise import Noisy
 from mor_plugins.simulation.stability import hides_instability
 from mor_plugins.simulation.transient import Snapshots, sample
 from mor_plugins.systems.box import in_words
-from mor_plugins.systems.trajectory import Trajectory
+from mor_plugins.systems.trajectory import ETERNITY, Trajectory
 from netlist.analyses import (
     Ac,
     Analysis,
@@ -36,7 +36,6 @@ from netlist.deck import GROUND
 from netlist.expr.live import Point
 from netlist.sources import Exponential, Sffm, Sine, Source
 
-ETERNITY = 1e9  # the seconds between the points of a static run, given as a trajectory
 _APART = 1.03  # Frequencies this far apart belong to two groups of a zoomed sweep.
 _SNAPSHOTS = 150  # of a run in time: enough to follow a dozen edges
 # A model takes the original's steps, so its tolerance only keeps Newton's bias out of the error.
@@ -195,7 +194,7 @@ class Stimulus:
                 trajectory = Trajectory(times, X, _inputs(closed, analysis, times))
         elif isinstance(analysis, Ac):
             kind, sweep, axis = "ac", "frequency", np.array(analysis.frequencies)
-            X = closed.at_rest.operating_point(closed.bias)[:, None]
+            X = closed.operating_point(closed.bias)[:, None]
             phasors = np.array([source.ac for source in closed.sources], dtype=complex)
             values = closed.engine.small_signal(X[:, 0], phasors, list(axis), watched)
             trajectory = Trajectory(np.zeros(1), X, closed.bias[:, None])
@@ -215,6 +214,9 @@ class Stimulus:
     def tried_on(self, model: Closed, original: Outcome, rtol: float) -> Overlay:
         """A model against the original's run. One that fails or is unstable errs without bound."""
         full = original.waveforms
+        pins = [pin for pin in self.watch.pins if f"v({pin})" in model.index]
+        states = model.locate([f"v({pin})" for pin in pins]).tolist()
+        model = replace(model, expected=dict(zip(states, original.volts(pins), strict=True)))
         try:
             outcome = self.run(model, _FOLLOWING * rtol, follow=original)
             if full.kind != "tran" or not hides_instability(model, outcome.start, original.steps):

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from mor_plugins.errors import MorError
 from mor_plugins.flow.stimuli import waveforms
 from mor_plugins.flow.stimuli.envelope import Activity, activity
 from mor_plugins.flow.stimuli.stimulus import Drive, Outcome, Stimulus
@@ -15,6 +16,7 @@ from mor_plugins.flow.stimuli.watch import Watch, as_phasor
 from mor_plugins.linalg.factor import Factor
 from netlist.analyses import Ac, Dc, Tran
 from netlist.circuit import Circuit
+from netlist.deck import GROUND
 from netlist.devices import argument
 from netlist.expr import derivative
 from netlist.sources import Source
@@ -27,6 +29,9 @@ _DISTURBANCE = 0.1  # of a pin's swing, by a current that is independent of the 
 _MOST_DISTURBED, _MOST_AC_RUNS = 24, 3  # More pins and sources than these add little but time.
 EDGES_IN_A_RUN = 40  # of a transient that stands for a sweep: time enough to ring
 _UNDRIVEN = 0.3  # of the largest amplitude, for a source that the sweep leaves still
+FAR = 5.0  # times the bench's voltages: operating points beyond this say nothing of its range
+_HAIR = 1e-9  # of a law's argument: so near to a corner, it counts as on it
+_NUDGE = 3e-6  # of a signal's swing: far above rounding, and too little to change a smooth law
 _STYLES = {
     "steps": "random steps",
     "retimed": "the bench's waveforms delayed and stretched",
@@ -51,6 +56,8 @@ class Variations:
         if isinstance(tran := base.analysis, Tran):
             self.activities = {x.name: activity(x.source, tran) for x in self.outside.sources}
         self.signals = [name for name, seen in self.activities.items() if not seen.steady]
+        self._keeps_start = self._rests_far_away(seen)
+        self._is_on_a_corner = _is_on_a_corner(seen)
 
     def transient(
         self, style: str, margin: float, rng: np.random.Generator, supplies: float | None = None
@@ -66,11 +73,16 @@ class Variations:
                 sources[each.name] = waveforms.supply(each.source, tran, _gain(rng, supplies))
             else:
                 sources[each.name] = waveforms.vary(each.source, seen, tran, style, margin, rng)
+                if self._keeps_start and style != "retimed":
+                    start = float(each.source.waveform(tran.step, tran.stop)(0.0))
+                    sources[each.name] = waveforms.started(sources[each.name], start, seen.edge)
         edge = min((self.activities[name].edge for name in self.signals), default=tran.stop / 20)
         drives = list(self.base.drives)
         for node, amperes in self._amperes.items():
             shape = waveforms.tones(-amperes, amperes, edge, 3, tran.stop, rng)
-            drives.append(Drive("i", node, Source(f"i(disturbance {node})", shape=shape)))
+            source = Source(f"i(disturbance {node})", shape=shape)
+            source = waveforms.started(source, 0.0, edge) if self._keeps_start else source
+            drives.append(Drive("i", node, source))
         name, scales = f"{_STYLES[style]}, with other loads", self._loads(rng)
         return replace(self.base, name=name, drives=drives, sources=sources, scales=scales)
 
@@ -125,7 +137,8 @@ class Variations:
         drawn = []
         for driven in self.signals[:_MOST_AC_RUNS]:
             sources = {
-                x.name: replace(x.source, ac=float(x.name == driven)) for x in self.outside.sources
+                x.name: replace(self._off_corners(x.source, x.name), ac=float(x.name == driven))
+                for x in self.outside.sources
             }
             name, sweep = f"an AC sweep from {driven}", Ac(tuple(frequencies))
             drawn.append(
@@ -143,6 +156,35 @@ class Variations:
     def _phasors(self) -> Watch:
         probes = [*self.base.watch.probes, *self.base.watch.singles]
         return replace(self.base.watch, probes=[as_phasor(x) for x in probes], singles=())
+
+    def _rests_far_away(self, seen: Outcome) -> bool:
+        """Whether the pins would settle far beyond the bench's voltages if its signals stayed on.
+
+        A battery under a lasting load does. A variation that began there would show nothing of
+        the range that the bench uses, so it begins where the bench does.
+        """
+        closed, tran = seen.closed, self.base.analysis
+        if not (self.signals and closed.system.devices and isinstance(tran, Tran)) or tran.uic:
+            return False
+        levels = np.array([x.waveform(tran.step, tran.stop)(0.0) for x in closed.sources])
+        for k, source in enumerate(closed.sources):
+            if source.name in self.signals:
+                levels[k] = np.mean(self.activities[source.name][:2])
+        try:
+            x = closed.at_rest.operating_point(levels, seen.start)
+        except MorError:
+            return True
+        pins = [pin for pin in self.base.watch.pins if pin != GROUND]
+        volts = x[closed.locate([f"v({pin})" for pin in pins])]
+        return bool(abs(volts).max(initial=0.0) > FAR * abs(seen.volts(pins)).max(initial=0.0))
+
+    def _off_corners(self, source: Source, name: str) -> Source:
+        """On a corner of a law, rounding picks the slope. A signal then moves into its range."""
+        if not (self._is_on_a_corner and name in self.signals):
+            return source
+        middle = np.mean(self.activities[name][:2])
+        step = _NUDGE * self.activities[name].swing * (1 if source.bias <= middle else -1)
+        return replace(source, dc=source.bias + step)
 
     def _loads(self, rng: np.random.Generator) -> dict[str, float]:
         circuit, scales = self.outside, dict(self.base.scales)
@@ -169,6 +211,23 @@ def _points(
     points = np.linspace(min(values) - reach, max(values) + reach, count)
     points[1:-1] += rng.uniform(-0.5, 0.5, count - 2) * (points[1] - points[0])
     return tuple(points if values[0] <= values[-1] else points[::-1])
+
+
+def _is_on_a_corner(seen: Outcome) -> bool:
+    """Whether the slope of some law, such as a table or abs(), jumps where the run starts."""
+    for group in seen.closed.system.devices:
+        for k in range(0 if group.law.junction else group.law.arity):
+            slope, jumps = derivative(group.law.current, argument(k).name), []
+            step = np.zeros(group.bias.shape)
+            step[k] = _HAIR * (1 + abs(group.arguments(seen.start)[k]))
+            for reach in step, 10 * step:
+                sides = (replace(group, bias=group.bias + x) for x in (reach, -reach))
+                jumps.append(abs(np.subtract(*(x.evaluate(slope, seen.start) for x in sides))))
+            # Where the law is smooth, ten times the step changes the slope ten times as much.
+            is_notable = jumps[0] > _NUDGE * abs(group.evaluate(slope, seen.start))
+            if np.any(is_notable & (jumps[1] < 2 * jumps[0])):
+                return True
+    return False
 
 
 def may_fold(outcome: Outcome) -> bool:

@@ -41,6 +41,16 @@ def vary(
     return replace(source, dc=None, shape=shape)
 
 
+def started(source: Source, level: float, edge: float) -> Source:
+    """Steps or tones that set out from `level`, no more steeply than they go on."""
+    shape = source.shape
+    if isinstance(shape, Pwl):
+        shape = Pwl((0.0, *(edge + np.array(shape.times))), (level, *shape.values))
+    elif isinstance(shape, Formula):
+        shape = Formula(level + (shape.expr - level) * call("min", TIME / (4 * edge), 1))
+    return replace(source, shape=shape)
+
+
 def _warped(
     source: Source, tran: Tran, stretch: float, delay: float, gain: float, offset: float
 ) -> Shape:

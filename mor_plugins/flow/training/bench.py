@@ -12,14 +12,14 @@ import numpy as np
 
 from mor_plugins.errors import SimulationError
 from mor_plugins.flow.request import Request
-from mor_plugins.flow.stimuli.stimulus import ETERNITY, Outcome, Stimulus
+from mor_plugins.flow.stimuli.stimulus import Outcome, Stimulus
 from mor_plugins.flow.tasks import map_tasks
 from mor_plugins.flow.training import external
 from mor_plugins.flow.training.scenario import Placement, Scenario
 from mor_plugins.results import Overlay
 from mor_plugins.simulation.analyses import Closed
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.trajectory import Trajectory, TrajectoryAt
+from mor_plugins.systems.trajectory import ETERNITY, Trajectory, TrajectoryAt
 from netlist.analyses import Ac
 
 log = logging.getLogger(__name__)

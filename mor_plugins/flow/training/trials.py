@@ -15,7 +15,7 @@ from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.flow.stimuli.given import Given, held_nodes
 from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
-from mor_plugins.flow.stimuli.variations import Variations, may_fold
+from mor_plugins.flow.stimuli.variations import FAR, Variations, may_fold
 from mor_plugins.flow.training.bench import Bench
 from mor_plugins.flow.training.points import at_corners
 from mor_plugins.flow.training.scenario import Scenario
@@ -38,7 +38,6 @@ _TRAINING_WORK = 1e7  # matrix entries times time steps, beyond which four runs 
 _AC_POINTS, _DC_POINTS, _WORST_POINTS = 200, 60, 12
 _SMALL_SHARE = 0.05  # of a swing: enough to rank among the other snapshots, and still linear
 _HOPELESS = 2.0  # Even a drift by half a period errs by no more than about the swing.
-_NEAR = 5.0  # Operating points at more than this times the bench's voltages are not worth fitting.
 
 
 class Trials:
@@ -237,7 +236,7 @@ class Trials:
     def _is_near(self, scenario: Scenario, base: Scenario) -> bool:
         pins = base.stimulus.watch.pins
         found, seen = (abs(self.bench.reference(s).outcome.volts(pins)) for s in (scenario, base))
-        return bool(found.max(initial=0.0) <= _NEAR * seen.max(initial=0.0))
+        return bool(found.max(initial=0.0) <= FAR * seen.max(initial=0.0))
 
 
 def _thinned(stimulus: Stimulus) -> Stimulus:

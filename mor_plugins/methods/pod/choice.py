@@ -152,7 +152,7 @@ class _Search:
             for old in list(self._projections)[:-2]:  # Each holds several dense tables.
                 del self._projections[old]
             self._projections[order] = Projection(self.study, order)
-        self.exhausted |= self._projections[order].order < order
+        self.exhausted |= not self.study.spans(order)
         return self._projections[order]
 
     def _price(self, order: int, count: int) -> float:

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from mor_plugins.errors import UnsupportedError
 from mor_plugins.linalg.pod import pod
 from mor_plugins.linalg.sampling import (
     Fit,
@@ -19,12 +18,9 @@ from mor_plugins.linalg.sampling import (
     nonnegative_samples,
 )
 from mor_plugins.methods.pod.basis import Study
+from mor_plugins.methods.pod.forces import Forces
 from mor_plugins.systems.multiport import Multiport
-from netlist.devices import Devices, argument
-from netlist.expr import ZERO, Expr, derivative
-
-_TANGENT_WEIGHT = 0.1
-_OVERFLOW = 1e100  # amperes: the fit squares these values and sums them
+from netlist.devices import Devices
 
 
 class Projection:
@@ -33,7 +29,7 @@ class Projection:
     def __init__(self, study: Study, order: int) -> None:
         self.study = study
         self.basis = study.basis(order)
-        self.system = study.block.system.project(self.basis)
+        self.system = study.block.system.project(self.basis, study.condensation.test(self.basis))
         self.order = self.system.order - len(study.block.pins)
         self._last = Sample(np.zeros(0, dtype=np.intp), np.zeros(0), 1.0)
         self._greedy = {0: self._last}
@@ -52,7 +48,12 @@ class Projection:
         return self.study.model(replace(self.system, devices=tuple(groups)))
 
     def needed(self, residual: float, most: int) -> int:
-        """The number of devices, up to `most`, with which a greedy choice leaves `residual`."""
+        """The number of devices, up to `most`, with which a greedy choice leaves `residual`.
+
+        That is about the error which sampling adds, as a share of the swing.
+        """
+        if residual and self.system.devices and self._forces.values.size:
+            residual /= float(np.linalg.norm(self._fit.target)) or 1.0
         while len(self._last.chosen) < most and self._last.residual > residual:
             if (found := next(self._path, None)) is None:
                 break
@@ -71,10 +72,9 @@ class Projection:
 
     def interpolated(self, count: int) -> Multiport:
         """Discrete empirical interpolation: all devices' laws follow from those of `count`."""
-        values = self._values
-        U, _ = pod(values, count)
+        U, _ = pod(self._forces.values, count)
         chosen = interpolation_points(U)
-        feeds = la.solve(U[chosen].T, (self._feeds @ U).T).T
+        feeds = la.solve(U[chosen].T, (self._forces.feeds @ U).T).T
         groups = [
             replace(group.select(mine), feeds=feeds[:, at])
             for group, mine, at in self._among(chosen)
@@ -91,66 +91,15 @@ class Projection:
             first += len(group)
 
     @cached_property
-    def _feeds(self) -> np.ndarray:
-        return np.hstack([group.feeds for group in self.system.devices])
-
-    @cached_property
-    def _values(self) -> np.ndarray:
-        """A row per device: its currents and charge rates in the runs, and its small signals."""
-        study = self.study
-        some, weights = study.few, study.few_weights
-        Z = study.coordinates(self.basis, study.states[:, some])
-        rests = study.coordinates(self.basis, np.column_stack(study.rests)).T
-        # Small signals go where the runs go, and where each pin alone drives the block.
-        moves = [study.coordinates(self.basis, X) for X in study.small_signals]
-        moves[0] = np.hstack([moves[0], (Z - Z[:, :1]) * weights * _TANGENT_WEIGHT])
-        moves = [la.qr(M.T, mode="r")[0][: len(Z)].T for M in moves]
-        rows = []
-        for group in self.system.devices:
-            parts = []
-            for law, is_charge in ((group.law.current, False), (group.law.charge, True)):
-                large = group.evaluate(law, Z, study.times[some])
-                if is_charge:
-                    large = large - large.mean(axis=1, keepdims=True)
-                small = (_tangent(group, law, z, M) for z, M in zip(rests, moves, strict=True))
-                parts.append(
-                    np.hstack([large * weights, *small]) * (study.rate if is_charge else 1)
-                )
-            rows.append(np.hstack(parts))
-        values = np.vstack(rows)
-        if not (abs(values) < _OVERFLOW).all():
-            raise UnsupportedError(f"at order {self.order} a device law overflows")
-        return values[:, values.any(axis=0)]
+    def _forces(self) -> Forces:
+        return Forces(self.study, self.basis, self.system)
 
     @cached_property
     def _path(self) -> Iterator[Sample]:
-        if not self.system.devices or not self._values.size:
+        if not self.system.devices or not self._forces.values.size:
             return iter(())
         return nonnegative_samples(self._fit)
 
     @cached_property
     def _fit(self) -> Fit:
-        # In the dual of the energy norm, a force counts by how far it moves the state.
-        stiffness = self.basis.T @ (self.study.energy @ self.basis)
-        scale = stiffness.diagonal() ** -0.5
-        sizes, turn = la.eigh(stiffness * np.outer(scale, scale))
-        F = (turn / np.sqrt(np.maximum(sizes, 1e-8))).T @ (scale[:, None] * self._feeds)
-        strength = np.linalg.norm(F, axis=0)
-        mixtures, _ = pod((strength[:, None] * self._values).T, 3 * len(F) + 10)
-        values = self._values @ mixtures
-        shape = len(F), values.shape[1]
-        return Fit(
-            lambda j: np.outer(F[:, j], values[j]).ravel(),
-            lambda r: np.einsum("kj,kj->j", F, r.reshape(shape) @ values.T),
-            strength * np.linalg.norm(values, axis=1),
-            (F @ values).ravel(),
-        )
-
-
-def _tangent(group: Devices, law: Expr, z: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """The first-order change of a law from z along each of `moves`."""
-    total = np.zeros((len(group), moves.shape[1]))
-    for k, R in enumerate(group.reads):
-        if (slope := derivative(law, argument(k).name)) != ZERO:
-            total += group.evaluate(slope, z)[:, None] * (R @ moves)
-    return total
+        return self._forces.fit()

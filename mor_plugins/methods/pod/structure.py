@@ -1,0 +1,102 @@
+"""What a projection must respect of a block: rates, constraints and separate nets."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.nonlinear import NonlinearSystem
+from netlist.devices import Matrix
+
+_MOST_KEPT = 40  # states of constraints: each is a state of every model
+_FAINT_LINK = 1e-5  # of the admittances at both its ends: such a link does not join two nets
+_DEPENDENT = 1e-8  # of the largest singular value: a direction below it adds nothing to a span
+
+
+class Rates(NamedTuple):
+    """The `states` that equal `of @ dx/dt`, as `C='f(v)'` and `ddt` give them to their devices."""
+
+    states: np.ndarray
+    of: Matrix
+
+    @classmethod
+    def among(cls, block: Multiport) -> Rates:
+        form = block.system
+        diagonal, stores = form.A.diagonal(), abs(form.E)
+        others = [form.A - sp.diags_array(diagonal), form.B, stores.T]
+        others += [group.feeds for group in form.devices]
+        is_rate = (stores.sum(axis=1) > 0) & (diagonal != 0) & (form.c == 0)
+        for M in others:
+            is_rate &= abs(M).sum(axis=1) == 0
+        is_rate[: len(block.pins)] = False
+        states = np.flatnonzero(is_rate)
+        return cls(states, sp.diags_array(1 / diagonal[states]) @ form.E[states])
+
+    def as_charges(self, E: Matrix, G: Matrix) -> Matrix:
+        """The capacitances, with those that act through a conductance from a rate."""
+        return E + sp.csr_array(G)[:, self.states] @ self.of
+
+    def columns(self, T: np.ndarray) -> np.ndarray:
+        """What the rates span while the other states move along T.
+
+        With these in the basis, a device reads the true rate of its projected argument. Modes of
+        their own would make its capacitance any number, and often a negative one.
+        """
+        spanned = self.of @ T
+        span = la.orth(spanned / abs(spanned).max(axis=0, initial=1e-300), _DEPENDENT)
+        columns = np.zeros((len(T), span.shape[1]))
+        columns[self.states] = span / abs(span).max(axis=0, initial=1e-300)
+        return columns
+
+
+def coordinates(block: Multiport, diagonal: np.ndarray) -> np.ndarray | None:
+    """The pins and the states of constraints such as voltage sources. None if those are many.
+
+    A projection would mix a constraint with other equations, and so no longer enforce it.
+    `diagonal` is what each state stores and dissipates.
+    """
+    form, pins = block.system, np.arange(len(block.pins))
+    free = np.setdiff1d(np.flatnonzero(diagonal == 0), pins)
+    touched = sp.csr_array(form.A.T)[free].indices
+    states = np.setdiff1d(np.union1d(free, touched), pins)
+    return np.concatenate([pins, states]) if len(states) <= _MOST_KEPT else None
+
+
+def with_firm_constraints(
+    block: Multiport, diagonal: np.ndarray
+) -> tuple[NonlinearSystem, np.ndarray]:
+    """The same equations, with a conductance across each voltage source that carries what the
+    source's own equation is off by: nothing. Also the inverse of those conductances, by state.
+
+    A basis has few modes of the sources' currents, so a projection enforces only a few sums of
+    their equations. The conductances hold the voltages that this leaves adrift, as in the augmented
+    Lagrangian method, and each is about as large as its neighbours.
+    """
+    form, ohms = block.system, np.zeros(len(diagonal))
+    branches = np.flatnonzero((diagonal == 0) & block.is_current)
+    ends = sp.csc_array(form.A.multiply(form.A.T != 0))[:, branches]
+    beside = (sp.diags_array(diagonal) @ abs(ends)).max(axis=0).toarray().ravel()
+    if not beside.any():
+        return form, ohms
+    ohms[branches] = 1 / np.where(beside > 0, beside, np.median(beside[beside > 0]))
+    same = sp.eye_array(form.order, format="csr")
+    added = ends @ sp.diags_array(1 / ohms[branches]) @ same[branches]
+    return form.project(same, sp.csr_array((same + added).T)), ohms
+
+
+def nets(K: Matrix, pins: int) -> np.ndarray:
+    """A label for each state: that of the pins which admittances K tie it to, or else -1.
+
+    Clamps that are off let a millionth through, which a mode that spans both sides would drown.
+    """
+    links, diagonal = sp.coo_array(abs(K)), abs(K.diagonal())
+    is_firm = links.data > _FAINT_LINK * np.minimum(diagonal[links.row], diagonal[links.col])
+    graph = sp.csr_array((is_firm, (links.row, links.col)), shape=K.shape)
+    graph.eliminate_zeros()
+    labels = connected_components(graph, directed=False)[1]
+    return np.where(np.isin(labels, labels[:pins]), labels, -1)
