@@ -17,6 +17,7 @@ from mor_plugins.results.layout import quantity
 _SIDE = 1000
 _BUCKETS = 400
 _DECADES = 16
+_MOST_TICKS = 10
 
 
 class Curve(NamedTuple):
@@ -50,6 +51,12 @@ class Axis:
         return np.asarray((self._warp(values) - self.low) / (self.high - self.low))
 
     def ticks(self, most: int) -> np.ndarray:
+        """At least two, without which the axis would have no scale."""
+        while len(ticks := self._round_values(most)) < 2 and most < _MOST_TICKS:
+            most += 1
+        return ticks
+
+    def _round_values(self, most: int) -> np.ndarray:
         if self.log and self.high - self.low >= 2:
             step = math.ceil((self.high - self.low) / most)
             return 10.0 ** np.arange(math.ceil(self.low / step) * step, self.high + 1e-9, step)
@@ -98,7 +105,7 @@ def chart(
     x_title: str = "",
     y_title: str = "",
 ) -> str:
-    """A unit goes on each tick, with an SI prefix. A `low` chart is a strip to go under another."""
+    """Each tick gets its unit, with an SI prefix. A `low` chart is a strip under another."""
     across = Axis(np.concatenate([curve.x for curve in curves]), log_x, 0.0)
     up = Axis(np.concatenate([curve.y for curve in curves]), log_y, 0.06)
     x_ticks, y_ticks = across.ticks(4), up.ticks(3 if low else 5)
@@ -120,8 +127,9 @@ def chart(
     labels.append(f'<span class="across">{escape(x_title)}</span>')
     keys = dict.fromkeys((curve.style, escape(curve.label)) for curve in curves if curve.label)
     legend = "".join(f'<span><i class="{style}"></i>{label}</span>' for style, label in keys)
+    legend = f'<span class="up">{escape(y_title)}</span>{legend}'
     return (
-        f'<div class="legend"><span class="up">{escape(y_title)}</span>{legend}</div><div class="plot{" low" * low}">'
+        f'<div class="legend">{legend}</div><div class="plot{" low" * low}">'
         f'<svg viewBox="0 0 {_SIDE} {_SIDE}" preserveAspectRatio="none" role="img"'
         f' aria-label="{", ".join(label for _, label in keys)}">{"".join(paths)}</svg>'
         f"{''.join(labels)}</div>"

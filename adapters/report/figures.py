@@ -17,6 +17,7 @@ from netlist.analyses import TEMPERATURE
 _MOST_FIGURES = 12
 _WIDE_SWEEP = 20  # A sweep whose ends are further apart than this factor gets a logarithmic axis.
 _SIGNAL = re.compile(r"([a-z]+)\([^()]*\)( from .*)?")
+_AT_PIN = re.compile(r"i\(at\[(.*)\]\)")  # the source with which we drive a pin
 _PER_ROOT_HERTZ = "/\N{SQUARE ROOT}Hz"
 
 
@@ -61,6 +62,8 @@ def worst_first(overlay: Overlay) -> list[str]:
     if overlay.readings:
         return list(overlay.full.columns)[: len(overlay.readings)]
     columns = [name for name in overlay.errors if name in overlay.full.columns]
+    if any(map(_AT_PIN.fullmatch, columns)):  # A pin that is driven has the same voltage in both.
+        columns = [name for name in columns if overlay.errors[name] or _AT_PIN.fullmatch(name)]
     return sorted(columns, key=lambda name: -overlay.errors[name])
 
 
@@ -97,12 +100,14 @@ def probe_figure(overlay: Overlay, probe: str, prefix: str = "") -> str:
 
     curves = [Curve("original", full.axis, a, "original"), Curve("model", reduced.axis, b, "model")]
     gap = Curve(label, full.axis, difference, "difference")
+    below = overlay.stimulus
     error = "" if overlay.readings else f"error {overlay.errors[probe]:.2e}"
     if error and overlay.slack > 1:
         error += f", which counts as {overlay.errors[probe] / overlay.slack:.2e}"
+        below += f"; so hard a test may err by {overlay.slack:g} times the tolerance"
     gap_title = "difference" + " in dB" * up.title.endswith("dB")
     plots = plot(curves, up.title, False) + plot([gap], gap_title, True)
-    return figure(prefix + probe, plots, error, overlay.stimulus)
+    return figure(prefix + _AT_PIN.sub(r"the current out of pin \1", probe), plots, error, below)
 
 
 def decay_figure(name: str, values: np.ndarray, order: int) -> str:

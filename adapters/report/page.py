@@ -28,16 +28,18 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 def page(result: Any) -> str:
     summary = result.summary(rows=40)
-    tab = summary.headline
+    subject = ""
     if isinstance(result, Reduction):
         sections = _reduction(result, summary)
     elif isinstance(result, Verification):
-        tab = f"{result.names[1]} against {result.names[0]}"
+        subject = f"{summary.facts.pop('model')} against {summary.facts.pop('original')}"
         sections = _evidence(result.overlays) | {"Probes": _table(summary.table)}
     else:
         sections = _comparison(result, summary)
     sections = {"Measurements": _table(summary.measurements)} | sections
-    warnings = getattr(result, "warnings", ())  # They stand at the top.
+    warnings = list(getattr(result, "warnings", ()))  # They stand at the top.
+    for block in getattr(result, "replaced", ()):
+        warnings += block.facts.get("cautions", ())
     summary.notes = [note for note in summary.notes if note not in warnings]
     sections["Notes"] = summary.notes_html()
     style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
@@ -46,13 +48,13 @@ def page(result: Any) -> str:
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"<title>{escape(tab)}</title>\n<style>\n{style}</style></head>\n"
-        f"<body>\n{_verdict(summary, warnings)}\n{body}"
+        f"<title>{escape(subject or summary.headline)}</title>\n<style>\n{style}</style></head>\n"
+        f"<body>\n{_verdict(summary, subject, warnings)}\n{body}"
         f"<footer>mor-plugins {__version__}</footer>\n</body></html>\n"
     )
 
 
-def _verdict(summary: Summary, warnings: Sequence[str]) -> str:
+def _verdict(summary: Summary, subject: str, warnings: Sequence[str]) -> str:
     badge = ""
     if summary.met is not None:
         kind, text = ("met", "Tolerance met") if summary.met else ("missed", "Tolerance not met")
@@ -63,7 +65,8 @@ def _verdict(summary: Summary, warnings: Sequence[str]) -> str:
         for label in labels
     )
     alerts = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
-    return f"<header>{badge}<h1>{escape(summary.headline)}</h1>{alerts}<dl>{facts}</dl></header>"
+    heading = f"<h1>{escape(summary.headline)}<span>{escape(subject)}</span></h1>"
+    return f"<header>{badge}{heading}{alerts}<dl>{facts}</dl></header>"
 
 
 def _arrows(html: str) -> str:

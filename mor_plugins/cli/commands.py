@@ -54,31 +54,27 @@ def mor() -> None:
 
 
 def _read(
-    paths: Sequence[Path], outputs: Sequence[Path | None], given: dict[str, Any]
+    paths: Sequence[Path],
+    outputs: Sequence[Path | None],
+    given: dict[str, Any],
+    report: Path | None = None,
 ) -> list[Any]:
     """Read the inputs and the bench, and refuse a bad output before any long work."""
     from mor_plugins import api
+    from mor_plugins.present.outputs import check_report
 
     settings = {name: given.pop(name) for name in ("dialect", "max_elements")}
-    wanted = [path for path in outputs if path]
+    wanted = [path for path in (*outputs, report) if path]
     for k, output in enumerate(wanted):
         check_output(output, [*paths, *wanted[:k]])
+    if report:
+        check_report(report)
     sources = [api.read(path, **settings) for path in paths]
     if given.get("bench"):
         given["bench"] = api.read_bench(given["bench"], sources[0], **settings)
     for output in wanted:
         check_output(output, api.inputs_of(*sources, given.get("bench")))
     return sources
-
-
-def _check_formats(model: Path | None, format: str | None, report: Path | None) -> None:
-    """Refuse what the outputs' names alone show to be wrong, before any input is read."""
-    from mor_plugins.present import outputs
-
-    if model or format:
-        outputs.model_format(model or Path(), format)
-    if report:
-        outputs.check_report(report)
 
 
 def _outcome(result: Any, report: Path | None, status: int = 0, **files: Path | None) -> Outcome:
@@ -121,10 +117,11 @@ def reduce(
     **given: Any,
 ) -> Outcome:
     """Reduce a deck, a subcircuit, parasitics or matrices."""
-    from mor_plugins import api
+    from mor_plugins import api, registry
 
-    _check_formats(output, format, report)
-    (found,) = _read([source], [output, report], given)
+    if format:
+        registry.exporter(format)
+    (found,) = _read([source], [output], given, report)
     if output:
         api.check_format(found, output, format, given)
     reduction = api.reduce(found, **given)
@@ -161,9 +158,9 @@ def sim(deck: Path, output: Path | None, analysis: str | None, **given: Any) -> 
     from mor_plugins.present.csv_text import csv_lines
     from mor_plugins.present.outputs import waveform_writer
 
+    (source,) = _read([deck], [output], given)
     if output:
         waveform_writer(output)
-    (source,) = _read([deck], [output], given)
     if analysis and hasattr(source, "analyses"):
         source = replace(source, analyses=[a for a in source.analyses if a.kind == analysis])
         if not source.analyses:
@@ -218,8 +215,7 @@ def verify(full: Path, reduced: Path, report: Path | None, **given: Any) -> Outc
     """Run both decks, and print each probe's error and the speed-up."""
     from mor_plugins import api
 
-    _check_formats(None, None, report)
-    verification = api.verify(*_read([full, reduced], [report], given), **given)
+    verification = api.verify(*_read([full, reduced], [], given, report), **given)
     return _outcome(verification, report, 0 if verification.met else NOT_MET)
 
 
@@ -233,8 +229,7 @@ def compare(source: Path, methods: str, report: Path | None, **given: Any) -> Ou
     from mor_plugins import api
 
     names = [name.strip() for name in methods.split(",") if name.strip()]
-    _check_formats(None, None, report)
-    (found,) = _read([source], [report], given)
+    (found,) = _read([source], [], given, report)
     return _outcome(api.compare(found, names, **given), report)
 
 
@@ -277,11 +272,10 @@ def assemble(source: Path, output: Path | None, format: str | None, **given: Any
     from mor_plugins.present.outputs import model_format
     from mor_plugins.present.systems import system_record, system_summary
 
-    _check_formats(output, format, None)
+    (found,) = _read([source], [output], given)
     # What is written is a system, whose kind only the assembly shows.
     if output and model_format(output, format, Outlook(None, tuple)).name == "html":
         raise InputError("a report needs a model: write .mat, .mtx or .npz", Location(str(output)))
-    (found,) = _read([source], [output], given)
     system = api.assemble(found, **given)
     summary = system_summary(source.name, system)
     if output:

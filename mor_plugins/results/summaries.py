@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     )
 
 ROWS = 12
+_ROUNDING = 1e-9
 BY_MEASUREMENTS = "the bench's measurements, not its waveforms point by point"
 
 
@@ -41,6 +42,14 @@ def _against(error: float, tol: float | None) -> str:
     if tol is None:
         return f"{error:.2e} (no tolerance was set)"
     return f"{error:.2e}, {'within' if error <= tol else 'BEYOND'} the tolerance {tol:g}"
+
+
+def _span(low: float, high: float) -> str:
+    """An end that is mere rounding beside the other, as in -7e-14 to 0.018, is shown as 0."""
+    ends = (
+        x if abs(x) > _ROUNDING * (high - low) or np.isinf(high - low) else 0 for x in (low, high)
+    )
+    return " to ".join(f"{end:.3g}" for end in ends)
 
 
 def _yes_no(flag: bool | None) -> str:
@@ -69,7 +78,7 @@ def of_reduction(reduction: Reduction, rows: int) -> Summary:
     replaced, name = reduction.replaced, source_name(reduction.source)
     states, elements, elements_after = sizes(reduction)
     ranges = [
-        f"{f'{block.name}: ' * (len(replaced) > 1)}v({pin}) {low:.3g} to {high:.3g} V"
+        f"{f'{block.name}: ' * (len(replaced) > 1)}v({pin}) {_span(low, high)} V"
         for block in replaced
         for pin, (low, high) in {**block.ranges, **block.differences}.items()
     ]

@@ -71,6 +71,7 @@ def reduce_data(source: SParameters, request: Request) -> Reduction:
         "fitted_error": overlays[1].error,
         "reference_ohms": data.reference.tolist(),
         "lowest_hertz": float(data.hertz[0]),
+        "cautions": warnings,
         "limits": remarks.limits(seen),
     }
     block = BlockResult(
