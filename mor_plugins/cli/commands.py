@@ -67,13 +67,13 @@ def _read(
     wanted = [path for path in (*outputs, report) if path]
     for k, output in enumerate(wanted):
         check_output(output, [*paths, *wanted[:k]])
-    if report:
-        check_report(report)
     sources = [api.read(path, **settings) for path in paths]
     if given.get("bench"):
         given["bench"] = api.read_bench(given["bench"], sources[0], **settings)
     for output in wanted:
         check_output(output, api.inputs_of(*sources, given.get("bench")))
+    if report:
+        check_report(report)
     return sources
 
 
