@@ -243,7 +243,7 @@ def _analysis_cards(analysis: Analysis) -> list[str]:
                 raise UnsupportedError(f"ngspice cannot take the names in .noise v({output})")
             nodes = output if reference == "0" else f"{output},{reference}"
             f = np.array(frequencies)
-            two = [f"lin 2 {number(f[0])} {number(f[-1])}"] * (len(f) == 2 and f[1] > f[0])
+            two = [f"lin 2 {number(f[0])} {number(f[-1])}"] * (len(f) == 2)
             return [
                 f".noise v({nodes}) {_flat_name(source)} {x}" for x in two or _frequency_sweeps(f)
             ]

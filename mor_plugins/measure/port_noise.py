@@ -14,6 +14,7 @@ from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.simulation.ac import sweep
 from mor_plugins.systems import loading
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.noise import factored
 from netlist.circuit import NOMINAL_CELSIUS
 from netlist.mna.junction import BOLTZMANN, KELVIN
 
@@ -22,6 +23,8 @@ _FAINTEST = 1e-10  # ohms: the noise of less is none at all
 _ALIKE = 0.1  # of the pins' own densities: a smaller one between two is judged as if it were this
 # An open pin has a gigaohm, or this share of the block's largest conductance if that is more.
 _OPEN_SIEMENS, _OPEN_SHARE = 1e-9, 1e-10
+# Under any other load each pin has the noise of this share besides, which hides only rounding.
+_ROUNDING = 1e-12
 _BELOW = 1e-4, 0.1  # It is tried from this part of the band's foot to this part of the first peak.
 _BATCH = 4_000_000  # entries of the adjoint solutions that are held at once
 
@@ -37,6 +40,7 @@ class PortNoise(PortExam):
     def __init__(self, original: Multiport, band: Band, celsius: float = NOMINAL_CELSIUS) -> None:
         super().__init__(original, band)
         self.pins, self.kelvin = original.pins, celsius + KELVIN
+        self._largest = float(abs(original.system.noise).max()) if original.system.order else 0.0
         self._known: dict[tuple[bytes, float], np.ndarray] = {}
 
     def error(self, model: Multiport) -> float:
@@ -56,7 +60,7 @@ class PortNoise(PortExam):
         if not self.has_few_pins:
             return [self._of_patterns(model, load, omega) for load in self._loads]
         present, misses = self._present.conductances, []
-        pair = self._powers(model, self._present, np.eye(len(present)), omega)
+        pair = self._powers(model, self._present, omega)
         for conductances, limit in self._loads:
             within = omega <= limit * (1 + 1e-9)
             full, reduced = (_reloaded(each[within], conductances - present) for each in pair)
@@ -68,21 +72,16 @@ class PortNoise(PortExam):
 
         Here the load's own noise counts, since without it rounding would decide.
         """
-        p, largest = len(self.pins), abs(self.original.block.system.noise).max()
-        siemens = max(_OPEN_SIEMENS, _OPEN_SHARE * largest)
+        p, siemens = len(self.pins), max(_OPEN_SIEMENS, _OPEN_SHARE * self._largest)
         top = _BELOW[1] * abs(self._resonances.poles).min(initial=self.band[1])
         low = _BELOW[0] * min(self._low, top)
         omega = np.geomspace(low, top, int(np.log10(top / low)) + 2)
-        pair = self._powers(model, loading.Load(np.full(p, siemens), top), np.eye(p), omega)
-        full, reduced = (
-            x[:, 1] + siemens * x[:, 0] @ x[:, 0].conj().transpose(0, 2, 1) for x in pair
-        )
-        return _of_pairs(omega, full, reduced, quiet=0.0)
+        pair = self._powers(model, loading.Load(np.full(p, siemens), top), omega, siemens)
+        return _of_pairs(omega, pair[0][:, 1], pair[1][:, 1], quiet=0.0)
 
     def _of_patterns(self, model: Loadable, load: loading.Load, omega: np.ndarray) -> Miss:
         weights = np.sqrt(load.conductances)[:, None]
-        sums = weights * loading.patterns(len(self.pins))
-        full, reduced = (weights * each[:, 1] for each in self._powers(model, load, sums, omega))
+        full, reduced = (weights * each[:, 1] for each in self._powers(model, load, omega))
         size = abs(full).max(axis=2, keepdims=True)
         floor = np.maximum(_QUIET**2 * size.max(axis=0), _FAINTEST * weights**2)
         errors = abs(reduced - full).max(axis=2, keepdims=True) / (2 * np.maximum(size, floor))
@@ -90,15 +89,18 @@ class PortNoise(PortExam):
         return Miss(omega, errors, size / weights**2, found / weights**2, "v")
 
     def _powers(
-        self, model: Loadable, load: loading.Load, sums: np.ndarray, omega: np.ndarray
+        self, model: Loadable, load: loading.Load, omega: np.ndarray, added: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the original, which are kept for the next model, and of the model."""
-        key, few = load.conductances.tobytes(), self.has_few_pins
+        """Those of the original, which are kept for the next model, and of the model.
+
+        Each pin has the noise of `added` siemens besides.
+        """
+        key, added = load.conductances.tobytes(), added or _ROUNDING * self._largest
         new = np.array([w for w in omega if (key, w) not in self._known])
-        for w, found in zip(new, _powers(self.original.block, load, sums, new, few), strict=True):
+        for w, found in zip(new, _powers(self.original.block, load, new, added), strict=True):
             self._known[key, w] = found
         expected = np.array([self._known[key, w] for w in omega])
-        return expected, np.array(_powers(model.block, load, sums, omega, few))
+        return expected, np.array(_powers(model.block, load, omega, added))
 
     def _overlay(self, misses: list[Miss]) -> Overlay:
         miss = max(misses, key=lambda each: worst([each]))
@@ -127,16 +129,23 @@ def _adjoints(
 
 
 def _powers(
-    block: Multiport, load: loading.Load, sums: np.ndarray, omega: np.ndarray, are_pins: bool
+    block: Multiport, load: loading.Load, omega: np.ndarray, added: float
 ) -> list[np.ndarray]:
-    """At each frequency the pins' impedances, and their noise's correlation with each of `sums`."""
-    form, p, found = block.system, len(sums), []
-    A, pins = loading.with_loads(block, load.conductances), sp.eye_array(p, form.order)
+    """At each frequency the pins' impedances, and their noise's correlation with each other.
+
+    With many pins, random sums of them stand in for the others.
+    """
+    form, p, found = block.system, len(block.pins), []
+    is_few, A = p <= loading.MOST_PINS, loading.with_loads(block, load.conductances)
+    sums = np.eye(p) if is_few else np.sqrt(load.conductances)[:, None] * loading.patterns(p)
+    pins = sp.eye_array(p, form.order)
+    # Source by source: in the covariance, the voltage that all nodes share would cancel too late.
+    F = sp.hstack([factored(form.noise), added**0.5 * pins.T], "csr")
     for some in np.array_split(omega, 1 + len(omega) * form.order * sums.shape[1] // _BATCH):
         for w, X in zip(some, _adjoints(block, load, sums, some), strict=True):
-            currents = form.noise @ X.conj()
-            S = X.T @ currents if are_pins else sweep(form.E, A, currents, pins, np.array([w]))[0]
-            found.append(np.array([X[:p].T if are_pins else X[:p], S]))
+            H = F.T @ X
+            S = H.T @ H.conj() if is_few else sweep(form.E, A, F @ H.conj(), pins, np.array([w]))[0]
+            found.append(np.array([X[:p].T if is_few else X[:p], S]))
     return found
 
 

@@ -42,11 +42,12 @@ def is_thermal(system: NonlinearSystem) -> bool:
 
 
 def needs_adjoint(block: Multiport) -> bool:
-    """Whether its noise may take paths to the pins that no signal from the pins takes."""
+    """Whether it is not reciprocal, so that its noise takes paths that no signal takes."""
     system = block.system
     if system.noise is None or not block.is_linear or block.taps or system.c.any():
         return False
-    return not ((is_symmetric(system.A) and is_symmetric(system.E)) or is_thermal(system))
+    signs = sp.diags_array(np.where(block.is_current, -1.0, 1.0))
+    return not (is_symmetric(signs @ system.A) and is_symmetric(signs @ system.E))
 
 
 class Adjoint:

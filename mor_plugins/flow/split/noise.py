@@ -10,8 +10,9 @@ from netlist.flatten.evaluation import is_behavioural
 from netlist.spice.changes import swept_names
 from netlist.spice.specs import Spec
 
-# So few controlled sources add few pins, and leave passive blocks, whose noise is cheap to keep.
-FEW_AMPLIFIERS = 12
+# Without its controlled sources a block is passive, and its noise cheap to keep. They stay out if
+# they are so few, or if there are so many other elements to each.
+FEW_AMPLIFIERS, ELEMENTS_TO_EACH = 12, 50
 
 AMPLIFIER = "a controlled source, which leaves a passive block whose noise can be kept"
 FLICKER = "has flicker noise, which depends on its own current"
@@ -25,7 +26,8 @@ def staying_for_noise(deck: Deck, uses: Mapping[Scope, Sequence[Instance]]) -> d
     amplifiers = {
         x: len(uses[scope]) for scope in uses for x in scope.intricate if x.kind in "efgh"
     }
-    if sum(amplifiers.values()) <= FEW_AMPLIFIERS:
+    elements = sum(len(scope.cards) * len(found) for scope, found in uses.items())
+    if sum(amplifiers.values()) <= max(FEW_AMPLIFIERS, elements / ELEMENTS_TO_EACH):
         found = dict.fromkeys(amplifiers, AMPLIFIER)
     for scope in uses:
         for card in scope.intricate:
