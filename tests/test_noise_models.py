@@ -86,7 +86,7 @@ def test_a_noise_analysis_implies_it_and_amplifiers_stay(tmp_path, ngspice):
     amplifier = ["G1 0 x f b 1m", "R1 x 0 100meg", "C1 x 0 1p", "E1 b 0 x 0 1"]
     case = Case(tmp_path, "a b", [*line("n", "a", "f", 200, 1e3, 1e-12), *amplifier])
     (block,) = case.reduce(DRIVEN).replaced
-    assert block.keeps_noise and block.reduced_elements < block.elements / 3
+    assert block.noise and block.reduced_elements < block.elements / 3
     assert "G1 0 x f b 1m" in case.small.read_text()
     assert max(in_ngspice(case, "V1 a 0 ac 1", "v(b)")) < 1e-3
     check = case.verify(DRIVEN)
@@ -191,7 +191,7 @@ def test_a_saved_model_keeps_its_noise(tmp_path):
     case = Case(tmp_path, "a b", rc())
     reduction = mor.reduce(case.full, "prima", fmax=1e8, noise=True)
     (saved,) = mor.read(mor.write(reduction, tmp_path / "model.npz")).blocks
-    assert render(saved.model, "m") == render(reduction.blocks[0].model, "m") and saved.keeps_noise
+    assert render(saved.model, "m") == render(reduction.blocks[0].model, "m") and saved.noise
 
 
 def test_a_simulator_that_has_no_noise_analysis_is_not_given_one(monkeypatch):
@@ -199,5 +199,5 @@ def test_a_simulator_that_has_no_noise_analysis_is_not_given_one(monkeypatch):
     monkeypatch.setattr(registry, "simulator", lambda _name: plain)
     deck = parse_deck(f"t\nR1 a b 1k\n{DRIVEN}\n.op\n.end\n")
     assert [run.kind for run in mor.simulate(deck, simulator="plain")] == ["op"]
-    with pytest.raises(InputError, match="plain has no noise analysis"):
+    with pytest.raises(InputError, match="plugin for plain does not run"):
         mor.simulate(replace(deck, analyses=deck.analyses[1:]), simulator="plain")

@@ -23,7 +23,7 @@ _BAND = re.compile(rf"\* +band: {_NUMBER} to {_NUMBER} Hz")
 _TEMPERATURE = re.compile(rf"\* +temperature: {_NUMBER} C")
 _UIC = re.compile(r"\* +start from uic: (holds)?")
 _DC_ONLY = "DC only:"
-_KEEPS_NOISE = "noise: kept at the pins"
+_KEEPS_NOISE = "noise: kept"
 _PARAMETER = re.compile(rf"\* +fixed parameter: (\S+)={_NUMBER}")
 _LIVE = re.compile(rf"\* +live parameter: (\S+) from {_NUMBER} to {_NUMBER}")
 
@@ -76,7 +76,7 @@ def describe(block: BlockResult, parameters: Mapping[str, float] | None = None) 
         fields.append(f"band: {block.band[0]:.6g} to {block.band[1]:.6g} Hz")
     if block.is_dc_only:
         fields.append(f"{_DC_ONLY} it was not examined in time or frequency")
-    fields.append(_KEEPS_NOISE if block.keeps_noise else "noise: not kept")
+    fields.append(f"noise: {block.noise or 'not kept'}")
     if block.temperature is not None:
         fields.append(f"temperature: {block.temperature:.6g} C")
     if block.uic is not None:

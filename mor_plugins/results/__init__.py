@@ -170,9 +170,11 @@ class BlockResult:
     parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
-    def keeps_noise(self) -> bool:
-        """Whether `model` has the block's noise at its pins."""
-        return self.model is not None and self.model.system.noise is not None
+    def noise(self) -> str:
+        """Where the model has the block's noise, in words, or "" if it does not keep it."""
+        if self.model is not None and self.model.system.noise is not None:
+            return "kept at the pins"
+        return "kept in the bench's noise analysis" if self.facts.get("noise_in_bench") else ""
 
     @property
     def is_dc_only(self) -> bool:

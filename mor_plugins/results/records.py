@@ -52,7 +52,9 @@ def of_reduction(result: Reduction) -> dict[str, Any]:
         "states": states,
         "elements": elements,
         "reduced_elements": reduced_elements,
-        "blocks": [attributes(block, "model", "system") for block in result.blocks],
+        "blocks": [
+            attributes(block, "model", "system") | {"noise": block.noise} for block in result.blocks
+        ],
         "validation": _by_stimulus(result.overlays),
         "notes": list(dict.fromkeys([*getattr(result.source, "notes", ()), *result.notes])),
     }

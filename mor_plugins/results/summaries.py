@@ -98,6 +98,7 @@ def of_reduction(reduction: Reduction, rows: int) -> Summary:
         "valid range": _first(ranges, rows // 2),
         "follows": _first([*filter(None, dict.fromkeys(live))], rows // 2, "; "),
         "band": f"DC to {quantity(min(tops), 'Hz')}" if tops else band,
+        "noise": replaced[0].noise if replaced else "",
         "stable": _of_all([block.stable for block in replaced]),
         "passive": _of_all([block.passive for block in replaced]),
         "built in": f"{reduction.seconds:.3g} s" if replaced else "",

@@ -69,7 +69,7 @@ def runnable_by(name: str, deck: Deck) -> Deck:
     """The deck without what that simulator cannot run. If nothing is left, that is an error."""
     if registry.simulator(name).noise or not asks_for_noise(deck):
         return deck
-    deck = without_noise(deck, f"{name} has no noise analysis")
+    deck = without_noise(deck, f"the plugin for {name} does not run it")
     if not deck.analyses:
         raise deck.unsupported[-1]
     log.warning("%s", deck.unsupported[-1].cause)

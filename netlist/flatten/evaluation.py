@@ -276,9 +276,11 @@ class _Evaluator:
         a, b = map(self.body.node, card.nodes)
         diode = Diode(card.name, a, b, *self._diodes[spec], card)
         self.body.diodes.append(diode)
-        if diode.resistance and (own := dict(diode.junction.instance)):
+        if diode.resistance and (diode.junction.instance or diode.multiplier != 1):
+            own = dict(diode.junction.instance)
             self.body.set_noise(
-                card.name, noise.of_diode(self.deck, own, self.temperature(own, {}))
+                card.name,
+                noise.of_diode(self.deck, own, diode.multiplier, self.temperature(own, {})),
             )
 
     def junction(self, card: Card, spec: Spec) -> tuple[DiodeCard, float, float]:

@@ -35,9 +35,11 @@ def of_formula(deck: Deck, card: Card, params: Numbers) -> ResistorNoise:
     return SILENT
 
 
-def of_diode(deck: Deck, params: Numbers, celsius: float) -> ResistorNoise:
-    """That of its series resistance, which ngspice 39 takes at the circuit's temperature."""
-    return ResistorNoise(1.0 if deck.dialect == "ngspice39" else _warmth(deck, params, celsius))
+def of_diode(deck: Deck, params: Numbers, copies: float, celsius: float) -> ResistorNoise:
+    """That of its series resistance. ngspice 39 ignores its temperature, and miscounts it."""
+    if deck.dialect == "ngspice39":
+        return ResistorNoise(params.get("area", 1.0) * copies**2)
+    return ResistorNoise(_warmth(deck, params, celsius))
 
 
 def _warmth(deck: Deck, params: Numbers, celsius: float) -> float:

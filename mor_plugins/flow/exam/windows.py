@@ -72,6 +72,8 @@ class Run:
 
     def narrowed(self) -> Run:
         """Without the columns that were recorded besides those that are watched."""
+        if self.waves.kind == "noise":  # It has no column for any probe.
+            return self
         columns = {x.name: self.waves[x.name].copy() for x in self.whole.watch.columns}
         return replace(self, waves=replace(self.waves, columns=columns))
 

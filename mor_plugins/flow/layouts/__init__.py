@@ -25,11 +25,14 @@ def reduce_layouts(
     reducer = request.reducer
     if Layout not in reducer.types:
         return by_blocks(None)
+    # Only a noise analysis of the bench shows what merging does to the noise of devices.
+    analyses = parts.bench.analyses if parts.bench else ()
+    is_blind = request.noise and not any(analysis.kind == "noise" for analysis in analyses)
     if reducer.types == (Layout,):
-        if request.noise:
-            raise UnsupportedError(f"{reducer.name} does not keep noise: --no-noise does without")
+        if is_blind and not foreign_analyses(parts.bench or parts.deck):
+            raise UnsupportedError(f"{reducer.name} keeps noise only in a bench that has .noise")
         return Layouts(parts, request).reduce()
-    if request.order is not None or request.noise or foreign_analyses(parts.bench or parts.deck):
+    if request.order is not None or is_blind or foreign_analyses(parts.bench or parts.deck):
         return by_blocks(None)
     layouts = Layouts(parts, request)
     if not layouts.layouts:

@@ -15,6 +15,7 @@ from mor_plugins.flow.layouts.cells import Cell
 from mor_plugins.flow.layouts.writing import Edits
 from mor_plugins.flow.split import Split
 from mor_plugins.results import Waveforms
+from netlist.analyses import Ac, Noise
 from netlist.deck import GROUND, Deck, Scope
 from netlist.spice import parse_deck
 
@@ -47,7 +48,11 @@ class CellExam:
         self.recordings: list[Waveforms] = []
         for stimulus in exam.bench:
             span = self.outside.span(stimulus, [*pins, *recorded])
-            self.recordings.append(span.waves)
+            if isinstance(stimulus.analysis, Noise):  # It gives no voltages, but its sweep does.
+                sweep = replace(stimulus, analysis=Ac(stimulus.analysis.frequencies))
+                self.recordings.append(self.outside.span(sweep, [*pins, *recorded]).waves)
+            else:
+                self.recordings.append(span.waves)
             own = replace(stimulus, watch=replace(stimulus.watch, pins=pins))
             narrow = replace(span, whole=own, stimulus=own).narrowed()
             self.spans.append(narrow if span.is_whole else narrow.until(span.end))
@@ -67,6 +72,7 @@ class CellExam:
             verdict.skipped(None, self.outside.gap(span))
         verdict.notes.append(f"in {self.outside.simulator}, {verdict.timing}")
         self.exam.name_the_unmeasured(verdict)
+        self.exam.noise.remark(verdict)
         verdict.skipped(None, *scope.unexamined(self.split.bench or self.split.deck))
         return verdict
 

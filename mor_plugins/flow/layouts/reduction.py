@@ -145,6 +145,8 @@ class Layouts:
         if self.parts.bench and len(layout.network.resistors.a):
             bench = self.world.path.name
             limits.append(f"the wiring was coarsened for {bench}, and holds for benches like it")
+        if self.parts.bench and any(x.kind == "noise" for x in self.parts.bench.analyses):
+            facts["noise_in_bench"] = True
         if cell.ties:
             limits.append("its callers must join the same pins as they do now")
         counts = f"devices {before:,} -> {after:,}, resistors and capacitors "
