@@ -106,10 +106,11 @@ def test_a_chain_of_amplifiers_is_reduced_through_its_adjoint(tmp_path, ngspice)
 def test_sampled_diodes_keep_their_shot_and_flicker_noise(tmp_path, ngspice):
     ladder = line("n", "a", "b", 40, 2e3, 1e-12, "D{k} {node} 0 d")
     case = Case(tmp_path, "a b", [".model d d is=1e-14 kf=1e-10 af=1.5", *ladder])
-    bias = "V1 a 0 dc 0.62 ac 1"
-    (block,) = case.reduce(f"{bias}\n.{SWEEP}", "pod-ecsw", tol=1e-2).blocks
+    bench = "V1 a 0 dc 0.6 ac 1\n.dc V1 0.4 0.65 0.05\n.print dc v(b)"
+    (block,) = case.reduce(bench, "pod-ecsw", tol=1e-2, fmax=1e8, noise=True).blocks
     assert block.model.system.device_count <= 10
-    assert in_ngspice(case, bias, "v(b)")[0] < 1e-2
+    for volts in 0.45, 0.63:
+        assert in_ngspice(case, f"V1 a 0 dc {volts} ac 1", "v(b)")[0] < 2e-2
 
 
 def test_a_model_without_noise_says_so_and_fails_verify(tmp_path):

@@ -69,10 +69,11 @@ class Outcome(NamedTuple):
         """The large-signal voltages of these watched nodes, a row each."""
         waves = self.waveforms
         is_small = waves.sweep == "frequency"
-        rows = np.zeros((len(nodes), 1 if is_small else len(waves.axis)))
+        rests = self.trajectory.states if is_small and self.trajectory else self.start[:, None]
+        rows = np.zeros((len(nodes), rests.shape[1] if is_small else len(waves.axis)))
         for k, signal in enumerate(f"v({node})" for node in nodes):
             if nodes[k] != GROUND:
-                rows[k] = self.start[self.closed.index[signal]] if is_small else waves[signal]
+                rows[k] = rests[self.closed.index[signal]] if is_small else waves[signal]
         return rows
 
 
