@@ -12,7 +12,9 @@ import numpy as np
 from adapters.report.charts import Curve, chart
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.results.layout import counted
+from mor_plugins.systems.box import Box
 from netlist.analyses import TEMPERATURE
+from netlist.expr.live import TEMPERATURE
 
 _MOST_FIGURES = 12
 _WIDE_SWEEP = 20  # A sweep whose ends are further apart than this factor gets a logarithmic axis.
@@ -118,6 +120,22 @@ def decay_figure(name: str, values: np.ndarray, order: int) -> str:
         curves.append(Curve(f"order {order}", np.full(2, order + 0.5), span, "model"))
     plot = chart(curves, log_y=True, x_title="state, by number", y_title="share of the largest")
     return figure(name, plot, below="how much each further state would add")
+
+
+def parameter_figures(overlays: Sequence[Overlay], tol: float | None) -> Iterator[str]:
+    """For each live parameter, the error of every run of the exam over that run's value of it."""
+    for name in dict.fromkeys(name for each in overlays for name in each.point):
+        runs = [each for each in overlays if name in each.point]
+        values = np.array([each.point[name] for each in runs])
+        errors = np.array([each.counted for each in runs])
+        curves = [Curve("one run of the exam", values, errors, "dots")]
+        ends = np.array([values.min(), values.max()])
+        if tol is not None:
+            curves.append(Curve("tolerance", ends, np.full(2, tol), "model"))
+        is_wide = Box({name: (ends[0], ends[1])}).is_by_ratios(name)
+        title = "temperature in \N{DEGREE SIGN}C" if name == TEMPERATURE else name
+        plot = chart(curves, log_x=is_wide, log_y=True, x_title=title, y_title="error")
+        yield figure(name, plot, below="the other parameters differ from run to run as well")
 
 
 def _is_wide(waves: Waveforms) -> bool:

@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from adapters.report.figures import decay_figure, is_curve, probe_figure, worst_figures, worst_first
+from adapters.report.figures import (
+    decay_figure,
+    is_curve,
+    parameter_figures,
+    probe_figure,
+    worst_figures,
+    worst_first,
+)
 from adapters.report.responses import frequency_response
 from mor_plugins import __version__
 from mor_plugins.flow.split import Split
@@ -103,6 +110,7 @@ def _reduction(reduction: Reduction, summary: Summary) -> dict[str, str]:
     ]
     blocks = [block for _, block in pairs[:_MOST_ROWS]]
     return _evidence(overlays) | {
+        "Error over each parameter": _figures(parameter_figures(overlays, reduction.tol)),
         "Singular values": _figures(decays),
         "Blocks": _table(block_table(blocks)),
     }

@@ -17,7 +17,7 @@ def quantity(value: float, unit: str = "", figures: int = 3) -> str:
     value = float(f"{value:.{figures}g}")
     exponent = 3 * math.floor(math.log10(abs(value)) / 3) if value and math.isfinite(value) else 0
     exponent = exponent if exponent in _PREFIXES else 0
-    return f"{value / 10.0**exponent:.{figures}g} {_PREFIXES[exponent]}{unit}".strip()
+    return f"{value / 10.0**exponent:.{max(figures, 3)}g} {_PREFIXES[exponent]}{unit}".strip()
 
 
 def counted(count: int, noun: str) -> str:

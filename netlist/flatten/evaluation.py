@@ -41,7 +41,8 @@ def evaluate_cards(environment: Environment, cards: Iterable[Card]) -> Body:
             plain[card.kind].append(card)
             continue
         try:
-            evaluator.add(card)
+            if not evaluator.add_scaled(card):
+                evaluator.add(card)
         except UnsupportedError as error:  # Only its values show that we do not model it.
             evaluator.pass_through(card, error.cause)
         except InputError as error:
@@ -63,6 +64,20 @@ class _Evaluator:
         self._diodes: dict[Spec, tuple[DiodeCard, float, float]] = {}
         self._forms: dict[Hashable, list[Form]] = {}
         self._junctions: dict[Hashable, tuple[tuple[tuple[str, float], ...], float]] = {}
+
+    def add_scaled(self, card: Card) -> bool:
+        """A short way for an R, C or L such as {8*die}, of which a netlist may have thousands."""
+        spec = card.spec
+        if card.kind not in ("r", "c", "l") or card.opaque or spec.__class__ is not Spec:
+            return False
+        if spec.params or spec.model or len(spec.values) != 1:
+            return False
+        value = self.environment.product(spec.values[0])
+        least = SMALLEST_OHMS if card.kind == "r" else 0.0
+        if value is None or not least <= abs(float(value)) < math.inf:
+            return False
+        self.body.add(card.kind, card.name, card.nodes[0], card.nodes[1], value, card)
+        return True
 
     def add(self, card: Card) -> None:
         spec = Spec(values=[card.spec]) if isinstance(card.spec, float) else card.spec

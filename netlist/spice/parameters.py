@@ -61,6 +61,7 @@ class Environment:
         if settings := deck.settings.get(scope):
             self._given = {**self._given, **{n: (v, None, None) for n, v in settings.items()}}
         self._values: dict[str, Expr] = {}
+        self._constants: dict[str, float | None] = {}  # of any owner, or None for what is none
         self.is_stand_in = False  # for an enclosing scope that no call has instantiated
 
     def chain(self) -> Iterator[Environment]:
@@ -82,6 +83,22 @@ class Environment:
         if not isinstance(value, Formula):
             return value
         return constant(Lowering(self).formula(value), value)
+
+    def product(self, value: Value) -> float | None:
+        """The value of a formula that only multiplies numbers and parameters, and else None."""
+        tree = value.template.tree if isinstance(value, Formula) else None
+        factors = tree.args if isinstance(tree, Apply) and tree.name == "*" else (tree,)
+        total = 1.0
+        for factor in factors:
+            if isinstance(factor, str):
+                if factor not in self._constants:
+                    found = (owner := self.owner(factor)) and owner.parameter(factor)
+                    self._constants[factor] = found.value if isinstance(found, Const) else None
+                factor = self._constants[factor]
+            if not isinstance(factor, float):
+                return None
+            total = total * factor
+        return total
 
     def numbers(self, values: Mapping[str, Value]) -> dict[str, float]:
         return {name: self.number(value) for name, value in values.items()}

@@ -10,6 +10,7 @@ import numpy as np
 from mor_plugins.contracts import DEFAULT_TOL, Band
 from mor_plugins.flow.exam.inside import Inside
 from mor_plugins.flow.exam.outside import Outside
+from mor_plugins.flow.exam.points import FOR_TOURS, points_of
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.stimuli.corners import Region, Tour
@@ -26,7 +27,6 @@ _STREAM = 2  # sets these random numbers apart from those of the variations
 _SWAMPING = 30.0
 _EDGES_IN_A_RUN = 8  # The fastest tour has edges of this part of the bench's run.
 _SLOWER, _MOST_SLOWER = 30.0, 2  # Further tours go this much slower each, up to the slowest mode.
-_PARAMETER_CORNERS = 4  # of the live parameters, at which the tour at DC is made again
 _FEWEST_POINTS = 4  # of a static run that lie in the region, for it to have a swing
 
 
@@ -110,14 +110,14 @@ class Claims:
                 if seen is not None and not may_fold(seen):
                     edges = self._edges(seen, band) if band else []
                     moving = self.given.scattered([tour.in_time(edge) for edge in edges], rng)
-                    statics = [static, *self._at_corners(static, rng)]
+                    statics = [static, *self._at_corners(static)]
                     self._stimuli[key] = [*statics, *self._levels(k, region, rng), *moving]
         return self._stimuli[key]
 
-    def _at_corners(self, static: Stimulus, rng: np.random.Generator) -> list[Stimulus]:
+    def _at_corners(self, static: Stimulus) -> list[Stimulus]:
         """A header claims its voltages for all values of the live parameters."""
         box, drawn = self.given.box(static), []
-        for point in box.corners(_PARAMETER_CORNERS, rng) if box else ():
+        for point in points_of(box, FOR_TOURS, self.given.request.seed, 0):
             seen = self.inside.reference(stimulus := static.at(point))
             if seen is not None and not may_fold(seen):
                 drawn.append(stimulus)

@@ -11,8 +11,8 @@ from netlist.expr.live import Point
 
 _STREAM = 3  # sets these random numbers apart from the search's, and from the exam's others
 # Corners and inner points for each attempt. A run of the bench is far dearer than the response at
-# the pins of a linear block.
-FOR_RUNS, FOR_PINS = (8, 2), (16, 6)
+# the pins of a linear block. A tour takes the pins of a nonlinear one to their own corners.
+FOR_RUNS, FOR_PINS, FOR_TOURS = (8, 2), (16, 6), (4, 0)
 
 
 def points_of(

@@ -15,7 +15,7 @@ from mor_plugins.flow.split import rewrite
 from mor_plugins.flow.split.bench import Pairing, with_definitions
 from mor_plugins.flow.split.blocks import Block, Site, multiport
 from mor_plugins.flow.split.groups import Group, Grouper, Sizes
-from mor_plugins.flow.split.live import hold_calls_of_owners, with_live_parameters
+from mor_plugins.flow.split.live import calls_of_owners, with_live_parameters
 from mor_plugins.flow.split.names import Names, callers_first, nearest
 from mor_plugins.flow.split.noise import staying_for_noise
 from mor_plugins.flow.split.notes import assumptions, deck_notes, fixed_parameters, held_notes
@@ -233,13 +233,12 @@ def split(
     if world.is_library or (asked and not on_bench):
         uses, uses_of = _uses_alone(deck, asked, notes), lambda x: _uses_alone(x, asked, [])
     live_uses = LiveUses(space, world, uses_of)
-    hold_calls_of_owners(world, live_uses)
     roots = [scope for scope, found in uses.items() if found[0].parent is None]
     scopes = callers_first(roots)
 
     names = Names(world, scopes)
     if (asks_for_noise(deck) or asks_for_noise(world)) if noise is None else noise:
-        names.keeps_noise, names.noisy = True, staying_for_noise(world, uses)
+        names.keeps_noise, names.staying = True, staying_for_noise(world, uses)
     if world is not deck:
         names.adopt(Names(deck, pairing.scopes.values()), pairing.scopes)
     called = {card.target for card in world.top.cards if not pairing.card(card)}
@@ -253,6 +252,7 @@ def split(
 
     every = [use for found in uses.values() for use in found]
     multiplied = {use.scope for use in every if use.multiplier != 1}
+    names.staying |= calls_of_owners(world, space)
     held: dict[Card, str] = {}
     while True:
         for sizes in (Sizes(asked_for=entries if asked else ()), *(_SMALLER if eager else ())):
@@ -268,8 +268,7 @@ def split(
         if not obstacles.keys() - held.keys():
             break
         held |= obstacles
-        for card, reason in obstacles.items():
-            card.varies = reason  # These cards are the split's own copies.
+        names.staying |= obstacles
 
     if on_bench or not (asked or world.is_library):
         # What stays as typed must be sound too. This also notes how it was read.

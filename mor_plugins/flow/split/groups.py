@@ -202,8 +202,8 @@ class Grouper:
     def _must_stay(self, card: Card, named: set[str]) -> str | None:
         if card.opaque or card.varies:
             return card.untouchable
-        if card in self.names.noisy:
-            return self.names.noisy[card]
+        if card in self.names.staying:
+            return self.names.staying[card]
         if card.target and not self.contents[card.target].closed:
             return CALL
         if (

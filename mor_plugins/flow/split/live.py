@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from mor_plugins.errors import InputError
+from mor_plugins.flow.parameters.space import Space
 from mor_plugins.flow.parameters.tracing import Traced
 from mor_plugins.flow.parameters.uses import LiveUses
 from mor_plugins.flow.split.blocks import Block
@@ -20,12 +21,10 @@ from netlist.flatten import Instance, flatten
 OWN_PARAMETER = "it calls a subcircuit whose own parameter stays live"
 
 
-def hold_calls_of_owners(deck: Deck, live: LiveUses) -> None:
+def calls_of_owners(deck: Deck, space: Space) -> dict[Card, str]:
     """Inside a larger block, such a call could no longer be given another value."""
-    for scope in deck.top.walk():
-        for card in scope.intricate:
-            if card.target and live.space.owns(card.target):
-                card.varies = card.varies or OWN_PARAMETER
+    calls = (card for scope in deck.top.walk() for card in scope.intricate) if space else ()
+    return {card: OWN_PARAMETER for card in calls if card.target and space.owns(card.target)}
 
 
 def with_live_parameters(

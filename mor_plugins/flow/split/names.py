@@ -88,7 +88,7 @@ class Names:
         self.probed: dict[Scope, set[str]] = defaultdict(set)
         self.elements: dict[Scope, set[str]] = defaultdict(set)
         self.keeps_noise = False
-        self.noisy: dict[Card, str] = {}  # what stays as typed for its noise, and why
+        self.staying: dict[Card, str] = {}  # as typed, for its noise or its parameters, and why
         self._deck = deck
         for scope in scopes:
             self.probed[scope] |= scope.named_nodes

@@ -10,7 +10,7 @@ from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.systems.box import Box
 from netlist.analyses import Tran
 
-_MOST_CORNERS = 8  # The exam tries others, and each that a model fails at joins the training.
+_MOST_CORNERS = 4  # The exam tries others, and each that a model fails at joins the training.
 _LINEAR_CORNERS = 2  # A linear model is judged at its pins too, which is far cheaper.
 
 
