@@ -29,6 +29,7 @@ TABLES = [
     Table("circuits", 2.5, alone=True),
     Table("foreign", 2, alone=True),
     Table("layouts", 3, alone=True),
+    Table("sweeps", 4, alone=True),
     Table("headline", 0, alone=True, page="README.md"),
     Table("vacask", 2),
     Table("hunt", 5),
