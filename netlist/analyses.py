@@ -9,8 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from netlist.expr import Expr, evaluate, variables
+from netlist.expr.live import TEMPERATURE
 
-TEMPERATURE = "temp"  # as the source of a `Dc`
 # The columns of a `Noise`, by their names in ngspice.
 ONOISE, INOISE = "onoise_spectrum", "inoise_spectrum"
 ONOISE_TOTAL, INOISE_TOTAL = "onoise_total", "inoise_total"

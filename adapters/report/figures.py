@@ -13,7 +13,7 @@ from adapters.report.charts import Curve, chart
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.results.layout import counted
 from mor_plugins.systems.box import Box
-from netlist.analyses import TEMPERATURE
+from netlist.expr.live import TEMPERATURE
 
 _MOST_FIGURES = 12
 _WIDE_SWEEP = 20  # A sweep whose ends are further apart than this factor gets a logarithmic axis.

@@ -13,22 +13,18 @@ from mor_plugins.errors import BreakdownError, UnsupportedError
 from mor_plugins.flow.noise import NoisyModels
 from mor_plugins.flow.request import Request
 from mor_plugins.flow.split import Block
-from mor_plugins.measure.port_error import PortError
+from mor_plugins.measure.live_port_error import LivePortError
 from mor_plugins.results import BlockResult
 from mor_plugins.search.runner import run
 from mor_plugins.synthesis.cost import cost, elements
 from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.base import System
 from mor_plugins.systems.linear import LinearSystem
-from mor_plugins.systems.multiport import Multiport, block_at
+from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.noise import with_noise
 from mor_plugins.systems.opened import linear_part
-from mor_plugins.systems.parametric import box_of
 from mor_plugins.systems.passivity import is_passive, is_stable
 from mor_plugins.systems.trajectory import Trajectory
-from netlist.expr.live import Point
-
-_POINTS = 8  # of the live parameters, at which the search judges the response at the pins
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +51,8 @@ class Task:
     has_noise_analysis: bool = False
 
     @cached_property
-    def _port_errors(self) -> list[tuple[Point, PortError]]:
-        linear, points = linear_part(self.block), list[Point]([{}])
-        if box := box_of(linear.system):
-            points += box.covering(_POINTS, np.random.default_rng(self.request.seed))
-        return [(point, PortError(block_at(linear, point), self.band)) for point in points]
-
-    def port_error(self, model: Multiport, limit: float | None = None) -> float:
-        """The worst at a few points of the live parameters. It stops once beyond `limit`."""
-        worst, errors = 0.0, self._port_errors
-        for k, (point, error_of) in enumerate(errors):
-            worst = max(worst, error_of(block_at(model, point)))
-            if limit is not None and worst > limit:
-                errors.insert(0, errors.pop(k))  # It is likely to stop the next candidate too.
-                break
-        return worst
+    def port_error(self) -> LivePortError:
+        return LivePortError(linear_part(self.block), self.band, self.request.seed)
 
     @cached_property
     def noisy(self) -> NoisyModels | None:

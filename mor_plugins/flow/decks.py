@@ -61,6 +61,7 @@ def _split(deck: Deck, request: Request, live: Ranges | None = None, as_typed: s
         noise=bool(request.noise),
         live=live,
         as_typed=as_typed,
+        tol=request.tol,
     )
 
 

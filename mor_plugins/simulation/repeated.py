@@ -10,8 +10,9 @@ import numpy as np
 
 from mor_plugins.errors import InputError, SimulationError
 from mor_plugins.results import Waveforms
-from netlist.analyses import TEMPERATURE, Analysis, Dc, at_one_temperature
+from netlist.analyses import Analysis, Dc, at_one_temperature
 from netlist.deck import Deck
+from netlist.expr.live import TEMPERATURE
 from netlist.spice.sweeps import stepped
 
 log = logging.getLogger(__name__)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from netlist.expr.live import TEMPERATURE
+from netlist.expr.live import TEMPERATURE, Point
 
 Ranges = Mapping[str, tuple[float, float]]
 
+_CLIMBS = 2  # times through all parameters: a second finds those that only matter together
 _WIDE = 2.0  # A positive range whose ends differ by more than this factor is sampled by ratios.
 
 
@@ -50,6 +51,30 @@ class Box:
         corners = self.corners((count + 1) // 2, rng)
         return corners + self.spread(count - len(corners), rng)
 
+    def climb(
+        self, error_at: Callable[[Point], float], tried: Sequence[tuple[Point, float]], limit: float
+    ) -> float:
+        """The largest error found by moving the worst point that was `tried` towards a corner.
+
+        One parameter goes to one of its ends at a time, so eight take some twenty tries in place
+        of 256. It stops once an error is beyond `limit`.
+        """
+        known = [point for point, _ in tried]
+        here, worst = max(tried, key=lambda pair: pair[1])
+        if all(corner in known for corner in self.corners(len(known), np.random.default_rng(0))):
+            return worst
+        for _ in range(_CLIMBS):
+            start = here
+            for name, ends in self.ranges.items():
+                for point in [{**here, name: end} for end in ends]:
+                    if point not in known and worst <= limit:
+                        known.append(point)
+                        if (error := error_at(point)) > worst:
+                            here, worst = point, error
+            if here is start:
+                break
+        return worst
+
     def is_by_ratios(self, name: str) -> bool:
         low, high = self.ranges[name]
         return name != TEMPERATURE and 0 < _WIDE * low < high
@@ -70,7 +95,7 @@ def columns_of(points: list[dict[str, float]]) -> dict[str, np.ndarray]:
     return {name: np.array([point[name] for point in points]) for name in points[0]}
 
 
-def in_words(point: Mapping[str, float]) -> str:
+def in_words(point: Point) -> str:
     return ", ".join(f"{name}={value:.4g}" for name, value in point.items())
 
 

@@ -15,7 +15,7 @@ from netlist.expr.live import Live
 
 MOST_TERMS = 32  # Each value of a model is a sum of so many, and its order grows with them too.
 _SAMPLES = 6 * MOST_TERMS  # points at which formulas are compared
-_EXACT = 1e-8  # of an element's value: far below any tolerance, and it keeps the element's sign
+EXACT = 1e-9  # of an element's value: formulas that differ by less are one but for rounding
 _FLOOR = 1e-6  # of a formula's largest value: nearer zero than this, its error is absolute
 
 Entries = Iterable[tuple[int, int, float]]
@@ -24,11 +24,12 @@ Entries = Iterable[tuple[int, int, float]]
 class Sharing:
     """A few `weights`, of which every other formula is a combination. The first is 1.
 
-    The commonest formulas come first. So a thousand resistors with temperature coefficients of
-    their own need about five, and `lost` has those for which `MOST_TERMS` are too few.
+    Each is met within the share `accuracy` of its own value, so no element changes its sign. A
+    thousand resistors with temperature coefficients of their own then need about five weights.
+    `lost` has the formulas for which `MOST_TERMS` are too few: the commonest come first.
     """
 
-    def __init__(self, counts: Counter[Expr], box: Box) -> None:
+    def __init__(self, counts: Counter[Expr], box: Box, accuracy: float = EXACT) -> None:
         cores = [ONE, *(core for core, _ in counts.most_common())]
         points = columns_of(box.covering(_SAMPLES, np.random.default_rng(0)))
         values = np.array([np.broadcast_to(evaluate(x, points), _SAMPLES) for x in cores], float)
@@ -36,7 +37,7 @@ class Sharing:
         self.infinite = {core for core, ok in zip(cores, is_finite, strict=True) if not ok}
         values[~is_finite] = 0.0
         uses = np.array([0, *(counts[core] for core in cores[1:])])
-        chosen, mix, is_lost = _spanning(values, uses)
+        chosen, mix, is_lost = _spanning(values, uses, accuracy)
         self.weights = [cores[k] for k in chosen]
         self.lost = {core for core, lost in zip(cores, is_lost, strict=True) if lost}
         self._mix, self._row = mix, {core: k for k, core in enumerate(cores)}
@@ -64,17 +65,19 @@ class Sharing:
         return matrices
 
 
-def _spanning(values: np.ndarray, uses: np.ndarray) -> tuple[list[int], np.ndarray, np.ndarray]:
+def _spanning(
+    values: np.ndarray, uses: np.ndarray, accuracy: float
+) -> tuple[list[int], np.ndarray, np.ndarray]:
     """Some rows, each row as a combination of those, and which rows that does not reproduce."""
     peaks = abs(values).max(axis=1, keepdims=True)
     peaks[peaks == 0] = 1.0
     rows, chosen = values / peaks, [0]
     while True:
         mix = np.linalg.lstsq(rows[chosen].T, rows.T, rcond=None)[0].T
-        mix[abs(mix) < 1e-6 * _EXACT] = 0.0
+        mix[abs(mix) < 1e-5 * EXACT] = 0.0
         mix[chosen] = np.eye(len(chosen))
         errors = (abs(mix @ rows[chosen] - rows) / np.maximum(abs(rows), _FLOOR)).max(axis=1)
-        is_lost = errors > _EXACT
+        is_lost = errors > accuracy
         if not is_lost.any() or len(chosen) == MOST_TERMS:
             return chosen, mix * peaks / peaks[chosen].T, is_lost
         # Taking one that differs most keeps the coefficients small.

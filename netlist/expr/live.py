@@ -24,7 +24,7 @@ from netlist.expr.tree import (
     walk,
 )
 
-TEMPERATURE = "temp"  # the variable for the circuit's temperature, in degrees Celsius
+TEMPERATURE = "temp"  # the circuit's temperature in degrees Celsius, as a name that can be swept
 Point = Mapping[str, float]
 
 

@@ -8,9 +8,10 @@ import re
 
 import numpy as np
 
-from netlist.analyses import TEMPERATURE, Ac, Analysis, Dc, Noise, Op, Tran
+from netlist.analyses import Ac, Analysis, Dc, Noise, Op, Tran
 from netlist.deck import GROUND, Card, Deck
 from netlist.errors import InputError, UnsupportedError
+from netlist.expr.live import TEMPERATURE
 from netlist.numbers import number, refuse_decimal_comma
 from netlist.spice import limits
 from netlist.spice.files import arguments

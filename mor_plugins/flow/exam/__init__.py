@@ -21,7 +21,7 @@ from mor_plugins.flow.exam.edges import examine_edges
 from mor_plugins.flow.exam.inside import Inside
 from mor_plugins.flow.exam.noise import NoiseExam
 from mor_plugins.flow.exam.outside import Outside
-from mor_plugins.flow.exam.points import FOR_PINS, FOR_RUNS, points_of
+from mor_plugins.flow.exam.points import Points
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.exam.windows import Run
@@ -33,7 +33,7 @@ from mor_plugins.measure.port_exam import PortExam
 from mor_plugins.results import BlockResult, Overlay
 from mor_plugins.results.layout import quantity
 from mor_plugins.systems.box import in_words
-from mor_plugins.systems.parametric import box_of
+from netlist.expr.live import Point
 
 log = logging.getLogger(__name__)
 
@@ -53,8 +53,8 @@ class Exam:
         self.claims = Claims(self.inside, self.outside)
         self.noise = NoiseExam(self.claims)
         self.alone: list[Stimulus] = []
+        self.points = Points(self.inside)
         self._ports: dict[tuple[int, Band, str], PortExam] = {}
-        self._moved: dict[tuple[Stimulus, str], Stimulus] = {}
         self._early: dict[Stimulus, tuple[Run, set[str]]] = {}
         self.bench = list(given.bench)
         if given.bench and self.original.steps[0][0]:
@@ -86,13 +86,14 @@ class Exam:
             own = self.bench + own
         log.info("examining the written models")
 
-        moved, far = self._at_points(own, attempt)
+        far = self.points.far(own)
         for stimulus in own + far:
             if (overlay := self.inside.compare(stimulus, model, is_own=True)) is not None:
                 verdict.findings.append(self._own(stimulus, overlay))
-        for stimulus in self.inside.variations(own, attempt) + moved:
+        for stimulus in self.inside.variations(own, attempt):
             if (overlay := self.inside.compare(stimulus, model)) is not None:
                 verdict.findings.append(Finding(overlay, stimulus.block, stimulus))
+        verdict.findings += self.points.of_runs(own, model, attempt, verdict)
 
         def finer() -> Text:
             return Text(self.given.split, stand_in())
@@ -112,23 +113,6 @@ class Exam:
                 self.noise.examine(k, model, bands[k], own, verdict)
         verdict.skipped(None, *scope.unexamined(self.given.split.bench or self.given.split.deck))
         return verdict
-
-    def _at_points(
-        self, own: Sequence[Stimulus], attempt: int
-    ) -> tuple[list[Stimulus], list[Stimulus]]:
-        """The user's stimuli at other values of the live parameters.
-
-        The second list has them at two opposite corners, where the real simulator runs them too.
-        """
-        moved, far, seed = list[Stimulus](), list[Stimulus](), self.given.request.seed
-        stepped = [each.point for each in own if each.point]
-        bases = self.given.bench if any(each.block is None for each in own) else []
-        for base in [*bases, *(each for each in own if each.block is not None)]:
-            points = points_of(self.given.box(base), FOR_RUNS, seed, attempt, stepped)
-            for count, point in enumerate(points):
-                stimulus = self._moved.setdefault((base, repr(point)), base.at(point))
-                (far if count < 2 and not stepped else moved).append(stimulus)
-        return moved, far
 
     def name_the_unmeasured(self, verdict: Verdict) -> None:
         missing, found = set[str](), set[str]()
@@ -249,17 +233,20 @@ class Exam:
         in_bench = bool(block.sites) and verdict.has_run_bench
         if in_bench and not block.model.pins:
             return
-        box, slack = box_of(block.model.system), PORT_SLACK if in_bench else 1.0
-        for point in [{}, *points_of(box, FOR_PINS, self.given.request.seed, attempt)]:
+
+        def examined_at(point: Point) -> Finding:
             if (key := (k, band, repr(point))) not in self._ports:
-                original = self.original.multiport(k, point=point) if box else block.model
+                is_live = block.circuit_at is not None
+                original = self.original.multiport(k, point=point) if is_live else block.model
                 self._ports[key] = PortExam(original, band)
             overlay = self._ports[key].examine(model.multiport(k, point=point))
+            verdict.skipped(k, self._ports[key].unexamined)
             name = f"the response at the pins of {block.name}"
             name += f" at {in_words(point)}" if point else ""
-            overlay = replace(overlay, stimulus=name, slack=slack, point=point)
-            verdict.findings.append(Finding(overlay, k))
-            verdict.skipped(k, self._ports[key].unexamined)
+            slack = PORT_SLACK if in_bench else 1.0
+            return Finding(replace(overlay, stimulus=name, slack=slack, point=point), k)
+
+        verdict.findings += [examined_at({}), *self.points.of_pins(k, examined_at, attempt)]
         if not block.sites and verdict.error <= (self.given.request.tol or 0.0):
             examine_edges(self.inside, k, model, band, verdict)
 

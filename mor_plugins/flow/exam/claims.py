@@ -117,7 +117,7 @@ class Claims:
     def _at_corners(self, static: Stimulus) -> list[Stimulus]:
         """A header claims its voltages for all values of the live parameters."""
         box, drawn = self.given.box(static), []
-        for point in points_of(box, FOR_TOURS, self.given.request.seed, 0):
+        for point in points_of(box, FOR_TOURS, self.given.request.seed):
             seen = self.inside.reference(stimulus := static.at(point))
             if seen is not None and not may_fold(seen):
                 drawn.append(stimulus)

@@ -82,13 +82,13 @@ class Traced:
                     found.append(ours[name].card)
         return dict.fromkeys(filter(None, found), UNTRACED)
 
-    def multiport(self, fixed: Multiport) -> Multiport | dict[Card, str]:
+    def multiport(self, fixed: Multiport, accuracy: float) -> Multiport | dict[Card, str]:
         """The block, with the pins and taps of `fixed`, or else the cards that stand in its way."""
         equations, stored, conducting = stamped(self.circuit, fixed.pins)
         E, A = list(stored.entries()), list(conducting.entries())
         is_steady = np.array([type(source.dc) is Live for source in equations.sources], bool)
         c = _constant_entries(equations.B, equations.sources)
-        sharing = Sharing(cores_of(value for *_, value in (*E, *A, *c)), Box(self.ranges))
+        sharing = Sharing(cores_of(value for *_, value in (*E, *A, *c)), Box(self.ranges), accuracy)
         for cores, reason in ((sharing.infinite, INFINITE), (sharing.lost, TOO_VARIED)):
             if cores:
                 return dict.fromkeys(self._cards_behind(cores), reason)

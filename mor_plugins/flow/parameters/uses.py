@@ -8,8 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from mor_plugins.contracts import DEFAULT_TOL
 from mor_plugins.flow.parameters.space import Space, own_name
 from mor_plugins.systems.box import columns_of
+from mor_plugins.systems.terms import EXACT
 from netlist.deck import Deck, Scope
 from netlist.expr import Expr, Var, evaluate
 from netlist.expr.live import TEMPERATURE, Live, Point, formula, value_at
@@ -18,6 +20,7 @@ from netlist.flatten import Instance
 
 Uses = Mapping[Scope, Sequence[Instance]]
 
+_SHARE_OF_TOL = 0.01  # leaves room for a resonance that magnifies an error in a value
 _SAMPLES = 512  # points at which the range of a derived parameter is taken
 
 
@@ -25,9 +28,13 @@ class LiveUses:
     """`changing` has the names in each scope that change with the live parameters.
 
     `uses_of` gives a deck's instances. The methods take those of the deck as it was typed.
+    `accuracy` is that to which terms must give an element's value.
     """
 
-    def __init__(self, space: Space, deck: Deck, uses_of: Callable[[Deck], Uses]) -> None:
+    def __init__(
+        self, space: Space, deck: Deck, uses_of: Callable[[Deck], Uses], tol: float | None
+    ) -> None:
+        self.accuracy = max(_SHARE_OF_TOL * min(tol or 0.0, DEFAULT_TOL), EXACT)
         self.space, self.changing = space, defaultdict[Scope, set[str]](set)
         self._twins: dict[tuple[Scope, str], Instance] = {}
         if space:

@@ -204,13 +204,14 @@ def split(
     noise: bool | None = None,
     live: Ranges | None = None,
     as_typed: str = "",
+    tol: float | None = None,
 ) -> Split:
     """The blocks of `deck`, or of its definition `subckt`, as `bench` or else the deck uses them.
 
     The nodes in `keep` stay terminals. `eager` accepts small blocks where there is no large one.
     Where `noise` is to be kept, by default if an analysis asks for it, each probed node is a pin.
-    Unless `live` is None, the blocks follow those parameters and the ones that the bench sweeps.
-    Given a reason `as_typed`, the elements that depend on them stay out of the blocks.
+    Unless `live` is None, the blocks follow those parameters and the ones that the bench sweeps,
+    well within `tol`. Given a reason `as_typed`, the elements that depend on them stay out.
     """
     world = deck if bench is None else _bench_for(deck, bench)
     if space := (Space() if live is None else space_of(world, live)):
@@ -232,7 +233,7 @@ def split(
     uses_of: Callable[[Deck], Uses] = instances
     if world.is_library or (asked and not on_bench):
         uses, uses_of = _uses_alone(deck, asked, notes), lambda x: _uses_alone(x, asked, [])
-    live_uses = LiveUses(space, world, uses_of)
+    live_uses = LiveUses(space, world, uses_of, tol)
     roots = [scope for scope, found in uses.items() if found[0].parent is None]
     scopes = callers_first(roots)
 

@@ -61,7 +61,7 @@ def with_live_parameters(
         return obstacles
     if not traced.ranges:
         return block
-    if isinstance(model := traced.multiport(block.model), dict):
+    if isinstance(model := traced.multiport(block.model, live.accuracy), dict):
         return model
     names = list(traced.ranges)
     sites = [

@@ -16,9 +16,11 @@ from mor_plugins.linalg.factor import Factor
 from mor_plugins.linalg.pod import pod
 from mor_plugins.measure.waveform_error import AT_REST
 from mor_plugins.methods.pod.condensation import Condensation
+from mor_plugins.methods.pod.laws import RunLaws
 from mor_plugins.methods.pod.structure import Rates, coordinates, nets, with_firm_constraints
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem, device_states
+from mor_plugins.systems.parametric import at_point
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.devices import Matrix, argument
 from netlist.expr import ZERO, derivative
@@ -47,7 +49,7 @@ class Study:
         self.states = np.hstack([run.states[:, k] for run, k in zip(runs, picks, strict=True)])
         self.times = np.concatenate([run.times[k] for run, k in zip(runs, picks, strict=True)])
         self.run_of = np.repeat(np.arange(len(runs)), [len(k) for k in picks])
-        self.start = self.states[:, 0]
+        self.start, self.laws = self.states[:, 0], RunLaws(block.system, runs)
 
         E, G = (_definite(M) for M in self._mean_jacobians())
         self.rate = _typical_rate(E, runs, band)
@@ -75,9 +77,14 @@ class Study:
         self.nets = nets(self.rate * E - A, len(block.pins))
         inside = self.states[self.inner] - self.lift @ self.states[self.kept]
         # A run of one point is an operating point, about which small signals must be right.
-        points = [self.start, *(run.states[:, 0] for run in runs if len(run.times) == 1)]
-        self.rests = list({x.tobytes(): x for x in points}.values())[:_MOST_RESTS]
-        self.small_signals = [self._krylov(x, swings, band) for x in self.rests]
+        resting = [0, *(k for k, run in enumerate(runs) if len(run.times) == 1)]
+        distinct = {(runs[k].states[:, 0].tobytes(), repr(runs[k].point)): k for k in resting}
+        self.rest_runs = list(distinct.values())[:_MOST_RESTS]
+        self.rests = [runs[k].states[:, 0] for k in self.rest_runs]
+        self.small_signals = [
+            self._krylov(at_point(form, runs[k].point), x, swings, band)
+            for k, x in zip(self.rest_runs, self.rests, strict=True)
+        ]
         krylov = [self._in_each_net(X) for X in self.small_signals]
         snapshots = np.zeros((form.order, inside.shape[1] + sum(X.shape[1] for X in krylov)))
         snapshots[self.inner] = np.hstack([inside * self.weights, *krylov])
@@ -101,7 +108,8 @@ class Study:
     def true_currents(self) -> np.ndarray:
         """The sum of all devices' currents, in size, at each of the `few` snapshots."""
         X, times = self.states[:, self.few], self.times[self.few]
-        currents = [g.evaluate(g.law.current, X, times) for g in self.block.system.devices]
+        groups = self.laws.in_runs(self.block.system.devices, self.run_of[self.few])
+        currents = [g.evaluate(g.law.current, X, times) for g in groups]
         return np.asarray(abs(np.vstack(currents)).sum(axis=0))
 
     def basis(self, order: int) -> np.ndarray:
@@ -221,7 +229,7 @@ class Study:
         """The capacitances and conductances, with each device's slopes averaged over the runs."""
         form, some = self.block.system, slice(None, None, max(len(self.times) // 50, 1))
         totals = [form.E, -form.A]
-        for group in form.devices:
+        for group in self.laws.in_runs(form.devices, self.run_of[some]):
             for j, law in enumerate([group.law.charge, group.law.current]):
                 for k, R in enumerate(group.reads):
                     if (slope := derivative(law, argument(k).name)) != ZERO:
@@ -249,10 +257,14 @@ class Study:
         return -Factor(rows[:, self.inner]).solve(rows[:, self.kept])
 
     def _krylov(
-        self, x: np.ndarray, swings: np.ndarray, band: tuple[float, float] | None
+        self,
+        form: NonlinearSystem,
+        x: np.ndarray,
+        swings: np.ndarray,
+        band: tuple[float, float] | None,
     ) -> np.ndarray:
         """Responses about x to each pin alone, which the runs may never move by itself."""
-        E, A = (sp.csr_array(M) for M in self.block.system.jacobians(x))
+        E, A = (sp.csr_array(M) for M in form.jacobians(x))
         p, sizes = len(self.block.pins), swings[self.kept] * _KRYLOV_WEIGHT
         sizes[:p] = np.maximum(sizes[:p], sizes[:p].max(initial=0) / 10)
         top = 2 * np.pi * band[1] if band else self.rate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,11 @@ class Forces:
         self.study, self.basis, self.system = study, basis, system
         self.feeds = np.hstack([group.feeds for group in system.devices])
         self._Z = study.coordinates(basis, study.states[:, study.few])
-        self._rests = study.coordinates(basis, np.column_stack(study.rests)).T
+        rests = study.coordinates(basis, np.column_stack(study.rests)).T
+        self._rests = [
+            (z, study.laws.in_runs(system.devices, run))
+            for z, run in zip(rests, study.rest_runs, strict=True)
+        ]
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -44,8 +49,8 @@ class Forces:
         away = _centred(Z, study.run_of[study.few]) * study.few_weights
         moves[0] = np.hstack([moves[0], away * _TANGENT_WEIGHT])
         parts = [currents, study.rate * charges, self._at_rest]
-        for z, M in zip(self._rests, moves, strict=True):
-            small = self._tangents(z, la.qr(M.T, mode="r")[0][: len(Z)].T)
+        for rest, M in zip(self._rests, moves, strict=True):
+            small = _tangents(*rest, la.qr(M.T, mode="r")[0][: len(Z)].T)
             parts += [small[0], study.rate * small[1]]
         values = np.hstack(parts)
         if not (abs(values) < _OVERFLOW).all():
@@ -57,7 +62,7 @@ class Forces:
         parts = [self._part(self.study.energy, self.values)]
         if self._at_rest.any():
             parts.append(self._part(self.study.resting, self._at_rest))
-        ports = np.hstack([self._ports(z) for z in self._rests]) / np.sqrt(len(self._rests))
+        ports = np.hstack([self._ports(*rest) for rest in self._rests]) / np.sqrt(len(self._rests))
         parts.append((np.full((1, len(ports)), _PORT_WEIGHT), ports))
         ends = np.cumsum([len(F) * values.shape[1] for F, values in parts])[:-1]
 
@@ -94,11 +99,10 @@ class Forces:
         the model itself would settle at the true one. Such a snapshot must not outweigh the rest.
         """
         study, times = self.study, self.study.times[self.study.few]
+        groups = study.laws.in_runs(self.system.devices, study.run_of[study.few])
         with np.errstate(all="ignore"):
             currents, charges = (
-                np.vstack(
-                    [g.evaluate(getattr(g.law, law), self._Z, times) for g in self.system.devices]
-                )
+                np.vstack([g.evaluate(getattr(g.law, law), self._Z, times) for g in groups])
                 for law in ("current", "charge")
             )
             excess = abs(currents).sum(axis=0) / (_WILD * study.true_currents + 1e-300)
@@ -112,20 +116,13 @@ class Forces:
     def _at_rest(self) -> np.ndarray:
         return self._large[0][:, self.study.is_static[self.study.few]]
 
-    def _tangents(self, z: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first-order changes of the currents and the charges from z along each of `moves`."""
-        groups = self.system.devices
-        currents = [_tangent(group, group.law.current, z, moves) for group in groups]
-        charges = [_tangent(group, group.law.charge, z, moves) for group in groups]
-        return np.vstack(currents), np.vstack(charges)
-
-    def _ports(self, z: np.ndarray) -> np.ndarray:
+    def _ports(self, z: np.ndarray, groups: Sequence[Devices]) -> np.ndarray:
         """Each device's share in the admittances at the pins about z, relative to them.
 
         A small signal is judged by its own size, however little of a run's current it is.
         """
         p, n = len(self.study.block.pins), len(z)
-        slopes, capacitances = self._tangents(z, np.eye(n))
+        slopes, capacitances = _tangents(z, groups, np.eye(n))
         shares, (slowest, fastest) = [np.zeros((len(slopes), 0))], self.study.speeds
         for s in np.geomspace(slowest, fastest, _PORT_POINTS) if p else ():
             own = slopes + s * capacitances
@@ -164,6 +161,15 @@ def _centred(X: np.ndarray, runs: np.ndarray, counts: np.ndarray | bool = True) 
     members = runs[:, None] == np.unique(runs)
     counted = members & np.reshape(counts, (-1, 1))
     return np.asarray(X - (X @ counted / np.maximum(counted.sum(axis=0), 1)) @ members.T)
+
+
+def _tangents(
+    z: np.ndarray, groups: Sequence[Devices], moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first-order changes of the currents and the charges from z along each of `moves`."""
+    currents = [_tangent(group, group.law.current, z, moves) for group in groups]
+    charges = [_tangent(group, group.law.charge, z, moves) for group in groups]
+    return np.vstack(currents), np.vstack(charges)
 
 
 def _tangent(group: Devices, law: Expr, z: np.ndarray, moves: np.ndarray) -> np.ndarray:
