@@ -60,10 +60,23 @@ def subcircuit(block: BlockResult, dialect: str = "ngspice") -> list[str]:
         pins, body = model.pins + outputs, render(model, PREFIX, dialect)
         body += [f"E{y} {y} 0 {tap} 0 1" for y, tap in zip(outputs, model.taps, strict=True)]
         caption = f"* {name}: the pins u sense voltages and draw no current, the pins y are driven"
+        body = [*_meanings(block.system), *body]
     else:
         raise UnsupportedError(f"{block.name} has no model to write as SPICE: {block.reason}")
     opening = STYLES[dialect].wrap(f".subckt {name} {' '.join(pins)}")
     return [caption, *opening, *describe(block), *body, f".ends {name}"]
+
+
+def _meanings(system: System) -> list[str]:
+    """A comment on what each pin stands for, if the system says so."""
+    if not system.is_labelled:
+        return []
+    roles = {"u": system.labels.inputs, "y": system.labels.outputs}
+    return [
+        " ".join(f"* pin {letter}{k + 1} stands for {signals.select([k])}".split())
+        for letter, signals in roles.items()
+        for k in range(len(signals))
+    ]
 
 
 def _with_voltage_inputs(system: System) -> Multiport:
