@@ -325,6 +325,11 @@ def test_what_cannot_be_assembled_says_why(text, settings, message):
         mor.assemble(parse_deck(text), **settings)
 
 
+def test_an_exported_system_says_what_its_pins_stand_for(tmp_path):
+    text = mor.write(mor.assemble(parse_deck(RLC)), tmp_path / "rlc.sub").read_text()
+    assert "* pin u2 stands for i1 [A]\n* pin y1 stands for v(out) [V]\n" in text
+
+
 def test_names_that_do_not_fit_are_left_out(tmp_path, caplog):
     scipy.io.savemat(tmp_path / "a.mat", {"A": -1, "B": 1, "input_names": ["one", "two"]})
     assert mor.read(tmp_path / "a.mat").input_names == ("u1",)

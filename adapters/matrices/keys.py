@@ -14,14 +14,14 @@ import scipy.sparse as sp
 
 from adapters.matrices.names import label_entries, with_labels
 from mor_plugins.errors import InputError, Location, UnsupportedError
-from mor_plugins.flow.assembly import Wanted, needs_a_form
+from mor_plugins.flow.assembly import Wanted, assemble, needs_a_form
 from mor_plugins.flow.assembly.models import of_reduction, only_block
 from mor_plugins.linalg.factor import dense
 from mor_plugins.results import Reduction
 from mor_plugins.systems.base import System
 from mor_plugins.systems.bilinear import BilinearSystem
 from mor_plugins.systems.linear import LinearSystem
-from mor_plugins.systems.quadratic_bilinear import QuadraticBilinearSystem
+from mor_plugins.systems.quadratic_bilinear import LiftedSystem, QuadraticBilinearSystem
 from mor_plugins.systems.second_order import SecondOrderSystem
 from netlist.devices import Matrix
 
@@ -146,6 +146,8 @@ def system_in(reduction: Reduction, target: str) -> System:
     system = of_reduction(reduction, Wanted(), target)
     if isinstance(system, BilinearSystem):
         return system.explicit()
+    if isinstance(system, LiftedSystem):  # With notes on what its matrices leave out.
+        return assemble(system, Wanted(form="quadratic-bilinear"))
     is_mechanical = isinstance(system, SecondOrderSystem) and not system.forces
     if is_mechanical or isinstance(system, LinearSystem | QuadraticBilinearSystem):
         return system

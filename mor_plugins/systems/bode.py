@@ -22,6 +22,7 @@ _SHOWN = 3  # inputs and outputs, whose nine curves each get a colour of their o
 _LARGEST_MODAL = 400  # states whose poles take about a second to find
 _MARGIN = 10.0  # beyond the slowest and the fastest pole
 _POINTS = 200
+_DEEPEST = 180  # decibels shown, so that a steep stop band does not flatten the rest
 # A pole this much faster than any one equation, or than the slowest pole, is rounding's idea of
 # infinity, or that one is its idea of zero.
 _BEYOND_EQUATIONS, _WIDEST_SPAN = 1e4, 1e13
@@ -52,6 +53,7 @@ def plot_bode(
     if is_first:
         figure = pyplot.subplots(2, sharex=True, layout="constrained")[0]
     gain, phase = figure.axes[:2]
+    gain.autoscale()
     for i, j in np.ndindex(D.shape):
         out, into = labels.outputs.select([rows[i]]), labels.inputs.select([columns[j]])
         units = f" [{out.units[0]}/{into.units[0]}]" if out.units[0] and into.units[0] else ""
@@ -62,7 +64,8 @@ def plot_bode(
         angles, known = np.angle(H[:, i, j]), np.isfinite(H[:, i, j])
         angles[known] = np.unwrap(angles[known])
         phase.semilogx(hertz, np.degrees(angles), **style)
-    gain.set(ylabel="magnitude (dB)")
+    low, high = gain.get_ylim()
+    gain.set(ylabel="magnitude (dB)", ylim=(max(low, high - _DEEPEST), high))
     phase.set(xlabel="frequency (Hz)", ylabel="phase (degrees)")
     gain.legend(fontsize="small")
     for axes in gain, phase:

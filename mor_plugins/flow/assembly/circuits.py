@@ -22,7 +22,7 @@ from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.terminals import driven
 from netlist.analyses import Probe
 from netlist.circuit import Branches, Circuit, Independent
-from netlist.deck import GROUND, Deck, Scope
+from netlist.deck import GROUND, Deck, Scope, where
 from netlist.errors import listed
 from netlist.expr import ZERO, Var
 from netlist.expr.affine import affine_parts
@@ -53,6 +53,9 @@ def of_deck(deck: Deck, wanted: Wanted) -> System:
     probes = _probes(deck, scope, wanted.probes)
     params = None if scope is deck.top else _parameters(deck, scope, notes)
     circuit, pins = _with_pins(flatten(deck, scope, params=params), deck, scope)
+    for device in circuit.opaque:
+        advice = "so it has no equations here: --subckt takes a part without it"
+        raise UnsupportedError(f"{device.name}: {device.reason}, {advice}", where(device.card))
     if not pins and (wanted.ports or scope is not deck.top):
         advice = "a deck's inputs are its sources, so --ports needs --subckt"
         raise InputError(advice if scope is deck.top else f"{scope.typed_name} has no pins")
@@ -218,11 +221,12 @@ def _well_posed(
             check_topology(wired := _wired(circuit, pins, ports), dc=False)
             break
         except InputError as error:
-            cause = f"the subcircuit has no {ports} matrix, since then {error.cause}"
+            drive = "current" if ports == IMPEDANCE else "voltage"
+            cause = f"there is no {ports} matrix: with a {drive} source on each pin, {error.cause}"
             if wanted.ports:
                 advice = f"{cause}. Ask for --ports scattering, which always exists"
                 raise UnsupportedError(advice, error.where) from None
-            _warn(notes, f"{cause}. The next kind of ports is taken")
+            _warn(notes, f"{cause}. Another kind of ports is taken")
     conserved = conserved_quantities(wired)
     if pins and len(conserved) > len(conserved_quantities(loaded)):
         _warn(notes, infinite_at_dc(ports))

@@ -97,7 +97,7 @@ def of_block(block: Multiport, wanted: Wanted, original: Multiport | None = None
         cause = f"the model has no {ports} matrix, since {cause}"
         if wanted.ports:
             raise UnsupportedError(f"{cause}. Ask for --ports scattering, which always exists")
-        notes.append(f"{cause}. The next kind of ports is taken")
+        notes.append(f"{cause}. Another kind of ports is taken")
     for note in notes:
         log.warning("%s", note)
     return noted(at_rest(system, [source.bias for source in block.sources], wanted), *notes)
