@@ -175,6 +175,23 @@ def test_an_amplifier_keeps_its_gain_and_is_called_active():
     assert np.allclose(response(result, HERTZ), S, atol=1e-6)
 
 
+def test_a_slight_gain_in_clean_data_is_not_taken_for_noise():
+    result = mor.reduce(mor.SParameters(HERTZ, 1.02 * s_of(ladder())))
+    assert result.met and "active, with a gain of up to 0.1" in said(result)
+
+
+def test_a_tight_tolerance_is_met_without_gain():
+    result = mor.reduce(mor.SParameters(HERTZ, s_of(series(2 + 0 * HERTZ) @ line())), tol=1e-5)
+    assert result.met and result.blocks[0].passive
+
+
+def test_a_resonance_between_two_points_is_named():
+    s = 2j * np.pi * (hertz := np.linspace(1e6, 2e7, 40))
+    crystal = series(1 / (s * 3e-12 + 1 / (10 + s * 0.01 + 1 / (s * 2.5e-14))))
+    result = mor.reduce(mor.SParameters(hertz, s_of(crystal)), tol=1e-6)
+    assert "a resonance of the model at 10.0" in result.unexamined[1]
+
+
 def test_a_signal_below_the_error_is_named():
     s = 2j * np.pi * HERTZ
     S = s_of(shunt(0.02 + 0 * s) @ series(1e6 + 0 * s) @ shunt(0.02 + 0 * s))

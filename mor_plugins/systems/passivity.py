@@ -137,7 +137,7 @@ def _is_positive_real(modes: Modes, proper: LinearSystem) -> bool:
     grid = frequency_grid(poles, low, high)
     # One slack for all frequencies would hide the quiet ones behind the loudest.
     floor = _SLACK * max(float(np.median(gains(modes(1j * grid)))), np.finfo(float).tiny)
-    edges = np.union1d(grid, _crossings(proper, floor / 2, np.sqrt(low * high)))
+    edges = np.union1d(grid, crossings(proper, floor / 2, np.sqrt(low * high)))
     omegas = np.concatenate([edges, (edges[1:] + edges[:-1]) / 2, [edges[0] / 2, 2 * edges[-1]]])
     # A pole on the axis needs a semidefinite residue, which shows just to its right.
     lossless = poles[poles.real >= -modes.blur]
@@ -160,7 +160,7 @@ def _lowest(H: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.eigvalsh(parts).min(axis=1, initial=np.inf))
 
 
-def _crossings(system: LinearSystem, level: float, shift: float) -> np.ndarray:
+def crossings(system: LinearSystem, level: float, shift: float) -> np.ndarray:
     """Frequencies that include all at which an eigenvalue of (H + H^*) / 2 equals -level.
 
     Those are the imaginary eigenvalues of the Hamiltonian pencil. Taking every eigenvalue spares

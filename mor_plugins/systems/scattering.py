@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from mor_plugins.systems.frequency import gains
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from mor_plugins.systems.passivity import is_passive
+from mor_plugins.systems.passivity import LARGEST_FOR_HAMILTONIAN, crossings, is_passive
 
 _SMOOTH_ORDER = 8  # Differences of this order leave little of a smooth curve, and all of its noise.
 _ROUNDING = 1e-12
@@ -84,14 +85,20 @@ class SParameters:
         """At each frequency, the most by which a wave can grow. Above 1 the part is active."""
         return gains(self.S)
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """About the scatter of one value. Points that lie too far apart look like noise too."""
         if len(self.hertz) <= 2 * _SMOOTH_ORDER:
             return 0.0
-        weights = np.poly(np.ones(_SMOOTH_ORDER))
-        rough = abs(np.diff(self.S, _SMOOTH_ORDER, axis=0)) / np.linalg.norm(weights)
-        return float(np.median(rough, axis=0).max())
+        # Divided differences, since the points need not be evenly spaced.
+        runs = np.lib.stride_tricks.sliding_window_view(self.hertz, _SMOOTH_ORDER + 1)
+        gaps = (runs[:, :, None] - runs[:, None, :]) / np.ptp(runs, axis=1)[:, None, None]
+        weights = 1 / (gaps + np.eye(_SMOOTH_ORDER + 1)).prod(axis=2)
+        weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+        rough = np.zeros_like(self.S[: len(runs)])
+        for k, column in enumerate(weights.T):
+            rough += column[:, None, None] * self.S[k : k + len(runs)]
+        return float(np.median(abs(rough), axis=0).max())
 
     @property
     def scales(self) -> np.ndarray:
@@ -198,13 +205,25 @@ def with_ports(system: Any) -> System:
 
 
 def never_gains(system: LinearSystem) -> bool | None:
-    """Whether a scattering response is passive at every frequency, or None if that is not known.
-
-    The norm of S is at most 1 exactly where [[I, 2 S], [0, I]] is positive real.
-    """
+    """Whether a scattering response is passive at every frequency, or None if that is not known."""
     if not system.order:
         return bool(gains(system.D[None])[0] <= 1 + _ROUNDING)
+    return is_passive(_positive_real_form(system))
+
+
+def unit_gain_points(system: LinearSystem, typical: float) -> np.ndarray:
+    """Angular frequencies that include all at which a singular value of S is 1. E is the identity.
+
+    `typical` is one within the band. There are none for a system that is too large to tell.
+    """
+    if not 0 < system.order <= LARGEST_FOR_HAMILTONIAN:
+        return np.zeros(0)
+    return np.sort(crossings(_positive_real_form(system), 0.0, typical))
+
+
+def _positive_real_form(system: LinearSystem) -> LinearSystem:
+    """The norm of S is at most 1 exactly where [[I, 2 S], [0, I]] is positive real."""
     A, B, C, D, E = (dense(getattr(system, name)) for name in "ABCDE")
     unit = np.eye(len(D))
     through = np.block([[unit, 2 * D], [0 * D, unit]])
-    return is_passive(LinearSystem(A, np.hstack([0 * B, B]), np.vstack([2 * C, 0 * C]), through, E))
+    return LinearSystem(A, np.hstack([0 * B, B]), np.vstack([2 * C, 0 * C]), through, E)

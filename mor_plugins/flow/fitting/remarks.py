@@ -87,7 +87,8 @@ def notes(seen: Outcome) -> list[str]:
         f"{errors[seen.held].max():.1e} at the {seen.held.sum():,} frequencies that were held out "
         f"of the fit, and {errors[~seen.held].max():.1e} at the other {(~seen.held).sum():,}"
     ]
-    if seen.passive and (gain := data.gain.max()) > 1 + _ROUNDING:
+    is_cured = seen.passive and data.is_passive(seen.tol or DEFAULT_TOL)
+    if is_cured and (gain := data.gain.max()) > 1 + _ROUNDING:
         found.append(
             f"the data has a gain of up to {_decibels(gain)}, which is taken for an error of "
             "measurement: the model has none"
@@ -119,7 +120,7 @@ def unexamined(seen: Outcome, fmax: float | None) -> list[str]:
 def with_other_loads(data: SParameters, S: np.ndarray) -> Iterator[str]:
     """An error that is small beside the largest S may be large beside what a user looks at."""
     gaps = abs(S - data.S)
-    if not _ROUNDING < gaps.max() < math.inf:
+    if not _ROUNDING < (gaps / data.scales).max() < _LOST:
         return
     with suppress(InputError):  # An active part may have no solution with these loads.
         errors = []

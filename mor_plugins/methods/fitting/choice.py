@@ -11,7 +11,7 @@ import numpy as np
 
 from mor_plugins.errors import BreakdownError
 from mor_plugins.methods.fitting.poles import fitted_poles
-from mor_plugins.methods.fitting.residues import SLIGHT_GAIN, Residues, peak
+from mor_plugins.methods.fitting.residues import SLIGHT_GAIN, Residues, peak, without_gain
 from mor_plugins.search.order import PATIENCE, PROGRESS, growing, narrowed, smallest
 from mor_plugins.systems.frequency import gains
 from mor_plugins.systems.pole_residue import PoleResidue
@@ -28,6 +28,7 @@ _PLATEAU = 0.03
 # An error within twice the data's scatter is a floor. Any other may be a ripple that more poles
 # can follow, so the search goes on to four times the poles that last helped, and at least to 60.
 _NEAR_NOISE, _FURTHER, _FEW_POLES = 2.0, 4, 15
+_NOISE_PEAKS, _ROUNDING = 8.0, 1e-12  # times the scatter: about twice the worst of thousands
 _SPARE = 0.5  # of the tolerance may be spent on dropping states, since other loads magnify errors
 _HEADROOM = 1.1  # An active model's gain may exceed that of its data by this factor.
 _FAINTEST = 1e-3  # Balancing takes a path with no signal for one with this much.
@@ -55,7 +56,7 @@ class Fits:
         """The smallest model found that meets `tol`, or else one about as accurate as any."""
         count = smallest(lambda n: self._error(n, tol) <= tol, self._counts(tol), -1, _SLACK)
         if count is None:
-            return self._closest(tol)
+            return self._tamed(self._closest(tol))
         model = self._delivered(count, tol)
         allowed = min(tol, max(_SPARE * tol, self.measure(model) / PROGRESS))
 
@@ -66,7 +67,7 @@ class Fits:
             )
 
         states = narrowed(passes, -1, model.order)
-        return model if states == model.order else self._tamed(truncated(model, states))
+        return self._tamed(truncated(model, states))
 
     def of_order(self, states: int) -> PoleResidue:
         """The best model found with at most so many states: few poles in full, or more in part."""
@@ -74,10 +75,11 @@ class Fits:
         fewest, most = min(states // self.data.ports, self.most), min(states, self.most)
         for count in growing(fewest, most, _GROWTH):
             if self._fit(count):
-                models.append(self._tamed(truncated(self._delivered(count, 0.0), states)))
+                model = truncated(self._delivered(count, 0.0), states)
+                models.append(model.scaled(1 / max(peak(model), 1.0)) if self.is_passive else model)
         if not models:
             raise BreakdownError(f"every fit with {states} states broke down")
-        return min(models, key=self.measure)
+        return self._tamed(min(models, key=self.measure))
 
     def _counts(self, tol: float) -> Iterator[int]:
         """Rising counts of poles, until their errors have reached a floor."""
@@ -98,9 +100,10 @@ class Fits:
         if count not in self.fits:
             log.info("fitting %s with %d poles", self.data.name, count)
             hertz, S = self.data.hertz, self.data.S
+            floor = _NOISE_PEAKS * self.data.noise + _ROUNDING
             with suppress(BreakdownError):
                 poles = fitted_poles(hertz, S / self.data.scales, count)
-                self.fits[count] = Residues(hertz, S / self.units, poles)
+                self.fits[count] = Residues(hertz, S / self.units, poles, floor)
                 self.free[count] = self.fits[count].plain.scaled(self.units)
         return count in self.fits
 
@@ -133,8 +136,7 @@ class Fits:
         return peak(model.scaled(1 / self.units))
 
     def _tamed(self, model: PoleResidue) -> PoleResidue:
-        """Dropping states may have added a little gain."""
-        return model.scaled(1 / max(peak(model), 1.0)) if self.is_passive else model
+        return without_gain(model) if self.is_passive else model
 
 
 def truncated(model: PoleResidue, states: int) -> PoleResidue:

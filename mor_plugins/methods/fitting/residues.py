@@ -15,14 +15,19 @@ from scipy.optimize import nnls
 
 from mor_plugins.systems.frequency import frequency_grid, gains
 from mor_plugins.systems.pole_residue import PoleResidue
+from mor_plugins.systems.scattering import unit_gain_points
 
 _DC_WEIGHT = 100.0  # The operating point rests on this one value.
+_REWEIGHINGS, _LEAST_WEIGHT = 3, 0.05  # The first few gain most, and no point is given up.
 _REACH = 1e3  # beyond the outermost poles, from where the response is as good as constant
+_DENSER = 3  # points for each that resolves the response, since its gain is flat and ripples faster
 _RIDGE = 0.1  # A gain of 1 outside the data costs as much as this share of the error within it.
 _MARGIN = 0.3  # of the fit's error: constraints aim this far inside the bound, to end sooner
 SLIGHT_GAIN = 1e-7  # Scaling this away leaks as 1 Gohm would, beside 50 ohms.
 _ROUNDS, _NEW_CUTS = 60, 300  # What gain is left after so much work is scaled away.
-_ZOOMS, _ZOOM_POINTS = 4, 7  # Each zoom on a peak narrows it threefold.
+_ZOOMS, _ZOOM_POINTS = 6, 7  # Each zoom on a peak finds its height nine times as exactly.
+_ROUNDING, _UNSEEN = 1e-12, 0.01  # of a peak's height above 1: its very top may lie between points
+_CHEAPLY_TESTED = 200  # states: a larger model is tested by eigenvalues only once it is chosen
 _NEAR_THE_TOP = 0.05  # A peak that is sampled this far below the highest may yet exceed it.
 
 
@@ -34,17 +39,30 @@ class _Cuts(NamedTuple):
 
 
 class Residues:
-    """Fits `S`, which is given at `hertz`, with these `poles`."""
+    """Fits `S`, which is given at `hertz`, with these `poles`.
 
-    def __init__(self, hertz: np.ndarray, S: np.ndarray, poles: np.ndarray) -> None:
+    An error below `floor` is noise, and no effort is spent on it.
+    """
+
+    def __init__(self, hertz: np.ndarray, S: np.ndarray, poles: np.ndarray, floor: float) -> None:
         self.poles, self.shape = poles, S.shape[1:]
-        weights = np.where(hertz, 1.0, _DC_WEIGHT)[:, None]
-        self.basis = _stacked(weights * self._basis(2 * np.pi * hertz))
-        self.values = _stacked(weights * S.reshape(len(S), -1))
-        sizes = np.linalg.norm(self.basis, axis=0)
-        self.X = la.lstsq(self.basis / sizes, self.values, cond=1e-14)[0] / sizes[:, None]
-        self.plain = self._model(self.X)
-        self.misses = abs(self.plain(2j * np.pi * hertz) - S)
+        basis, values = self._basis(2 * np.pi * hertz), S.reshape(len(S), -1)
+        weights, worst = np.ones(len(S)), np.inf
+        # Lawson's iteration gives more weight to the points that are missed most, since it is the
+        # worst that counts. It is of no use on noise.
+        for _ in range(1 + _REWEIGHINGS):
+            rows = np.where(hertz, np.sqrt(weights), _DC_WEIGHT * np.sqrt(weights.max()))[:, None]
+            A, b = _stacked(rows * basis), _stacked(rows * values)
+            sizes = np.linalg.norm(A, axis=0)
+            X = la.lstsq(A / sizes, b, cond=1e-14, lapack_driver="gelsy")[0] / sizes[:, None]
+            misses = abs(basis @ X - values)
+            if misses.max() < worst:
+                self.basis, self.values, self.plain = A, b, self._model(X)
+                self.misses, worst = misses.reshape(S.shape), misses.max()
+            if worst <= floor:
+                break
+            weights = weights * misses.max(axis=1)
+            weights = np.maximum(weights / weights.mean(), _LEAST_WEIGHT)
 
     def bounded(self) -> PoleResidue:
         """The nearest model whose gain is nowhere above 1."""
@@ -58,6 +76,8 @@ class Residues:
         cuts, X, best = _Cuts(np.zeros((0, start.size)), np.zeros(0)), start, (top, model)
         for _ in range(_ROUNDS):
             omegas, heights = _peaks(model := self._model(X), grid)
+            if heights.max() <= 1 + SLIGHT_GAIN and model.order <= _CHEAPLY_TESTED:
+                omegas, heights = _peaks(model, grid := _with_crossings(model, grid))
             best = min(best, (heights.max(), model), key=lambda pair: pair[0])
             if heights.max() <= 1 + SLIGHT_GAIN:
                 break
@@ -108,12 +128,29 @@ def peak(model: PoleResidue) -> float:
     return float(_peaks(model, _grid(model.poles))[1].max())
 
 
+def without_gain(model: PoleResidue) -> PoleResidue:
+    """Scaled down by whatever gain is left, even in a band so narrow that no grid meets it."""
+    top = _peaks(model, _with_crossings(model, _grid(model.poles)))[1].max()
+    return model if top <= 1 + _ROUNDING else model.scaled(1 / (top + _UNSEEN * (top - 1)))
+
+
+def _with_crossings(model: PoleResidue, grid: np.ndarray) -> np.ndarray:
+    """With a point in each band that has gain. Its edges are eigenvalues, so none is missed."""
+    try:
+        edges = unit_gain_points(model.linear, float(np.median(grid)))
+    except np.linalg.LinAlgError:
+        return grid
+    middles = (edges[1:] + edges[:-1]) / 2
+    return np.union1d(grid, middles[gains(model(1j * middles)) > 1])
+
+
 def _grid(poles: np.ndarray) -> np.ndarray:
     if not len(poles):
         return np.zeros(1)
     low, high = abs(poles).min() / _REACH, abs(poles).max() * _REACH
     grid = frequency_grid(poles, low, high)
-    return np.union1d(np.append(grid, [0, high * _REACH**2]), (grid[1:] + grid[:-1]) / 2)
+    between = np.linspace(grid[:-1], grid[1:], _DENSER, endpoint=False)
+    return np.union1d(between, [0, high, high * _REACH**2])
 
 
 def _peaks(model: PoleResidue, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
