@@ -217,6 +217,10 @@ def simulate(
     from netlist.spice.control import saved_probes
 
     deck, limit = _runnable(source), _positive(timeout, "the time limit")
+    if isinstance(deck, SParameters):
+        raise UnsupportedError(
+            "S-parameters cannot be run: 'mor reduce' makes a subcircuit of them"
+        )
     if not isinstance(deck, Deck):
         raise UnsupportedError(f"only a SPICE deck can be simulated, not a {type(deck).__name__}")
     if not deck.analyses:

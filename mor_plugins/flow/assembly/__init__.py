@@ -17,6 +17,7 @@ from mor_plugins.systems.kronecker import kronecker_form
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.quadratic_bilinear import QuadraticBilinearSystem, lift
+from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 from netlist.errors import listed
 from netlist.expr import TIME, variables
@@ -43,6 +44,9 @@ def assemble(source: Any, wanted: Wanted) -> System:
         return _in_form(of_block(source, wanted), wanted.form)
     if isinstance(source, System):
         return _in_form(of_system(source, wanted), wanted.form)
+    if isinstance(source, SParameters):
+        advice = "fit them with 'mor reduce -o model.npz', and assemble that"
+        raise UnsupportedError(f"S-parameters have no equations yet: {advice}")
     raise UnsupportedError(f"a {type(source).__name__} has no equations to assemble")
 
 
