@@ -109,7 +109,10 @@ def test_the_bench_comes_first_and_every_axis_has_a_title_and_a_scale(tmp_path):
         return mor.Overlay(name, *runs, {probe: error}, slack)
 
     block = mor.BlockResult("b", 9, "bt", 2, 7e-4, facts={"singular_values": [8, 0.8, 0.008]})
-    overlays = [overlay("random steps", 7e-4, "i(at[a])", 2), overlay("the bench's .tran", 1.3e-5)]
+    overlays = [
+        overlay(".tran with other loads", 7e-4, "i(at[a])", 2),
+        overlay("the bench's .tran", 1.3e-5),
+    ]
     page = written(mor.Reduction(None, [block], 3.5e-4, 1e-3, overlays=overlays), tmp_path)
     own, further, decay, _ = (found := sections(page)).values()
     assert list(found)[:2] == ["Waveforms in your bench", "Waveforms in further tests"]

@@ -40,7 +40,7 @@ def page(result: Any) -> str:
         sections = _reduction(result, summary)
     elif isinstance(result, Verification):
         subject = f"{summary.facts.pop('model')} against {summary.facts.pop('original')}"
-        sections = _evidence(result.overlays) | {"Probes": _table(summary.table)}
+        sections = _evidence(result.overlays, "") | {"Probes": _table(summary.table)}
     else:
         sections = _comparison(result, summary)
     sections = {"Measurements": _table(summary.measurements)} | sections
@@ -109,7 +109,7 @@ def _reduction(reduction: Reduction, summary: Summary) -> dict[str, str]:
         if len(block.facts.get("singular_values", ()))
     ]
     blocks = [block for _, block in pairs[:_MOST_ROWS]]
-    return _evidence(overlays) | {
+    return _evidence(overlays, f"{OF_THE_BENCH} ") | {
         "Error over each parameter": _figures(parameter_figures(overlays, reduction.tol)),
         "Singular values": _figures(decays),
         "Blocks": _table(block_table(blocks)),
@@ -137,11 +137,14 @@ def _comparison(comparison: Any, summary: Summary) -> dict[str, str]:
     return {"Methods": _table(summary.table), "The worst case of each method": _figures(figures)}
 
 
-def _evidence(overlays: Sequence[Overlay]) -> dict[str, str]:
-    """What the user asked to see comes before what we tried besides."""
+def _evidence(overlays: Sequence[Overlay], prefix: str) -> dict[str, str]:
+    """What the user asked to see comes before what we tried besides.
+
+    The names of the user's own analyses have `prefix` before their cards.
+    """
     curves, sections = [overlay for overlay in overlays if is_curve(overlay)], {}
-    own = [overlay for overlay in curves if _is_of_bench(overlay)]
-    others = [overlay for overlay in curves if not _is_of_bench(overlay)]
+    own = [overlay for overlay in curves if _is_of_bench(overlay, prefix)]
+    others = [overlay for overlay in curves if not _is_of_bench(overlay, prefix)]
     for group, where in (own, " in your bench"), (others, " in further tests" * bool(own)):
         for title, kinds in _ANALYSES.items():
             drawn = [overlay for overlay in group if overlay.full.kind in kinds]
@@ -149,8 +152,10 @@ def _evidence(overlays: Sequence[Overlay]) -> dict[str, str]:
     return sections
 
 
-def _is_of_bench(overlay: Overlay) -> bool:
-    return overlay.stimulus.startswith((f"{OF_THE_BENCH} .", "."))
+def _is_of_bench(overlay: Overlay, prefix: str) -> bool:
+    """A run at values that we chose for the live parameters is a further test."""
+    name = overlay.stimulus
+    return name.startswith(f"{prefix}.") and not any(f" {x}=" in name for x in overlay.point)
 
 
 def _figures(figures: Iterable[str]) -> str:
