@@ -48,7 +48,7 @@ def _snapshots(reference: Reference, to_energy: np.ndarray, corner: float) -> np
     by_frequency = np.argsort(reference.sweep.omega)[1:]
     omega, Z = (values[by_frequency] for values in reference.sweep)
     X = reference.surrogate.resolvent(1j * omega, to_energy)
-    weights = np.gradient(omega) * taper(omega, corner) ** 2
+    weights = np.gradient(omega) * taper(reference, omega, corner) ** 2
     energies = _adjoint(X) @ X
     mix = np.zeros_like(energies)
     for conductances, limit in reference.loads:

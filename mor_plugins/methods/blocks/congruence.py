@@ -139,14 +139,16 @@ class Family:
     def _estimate(self, model: Surrogate) -> float:
         if model.is_unstable and self._may_turn_unstable:
             return np.inf
-        return max(
-            float(
-                np.max(miss.errors.max(axis=(1, 2), initial=0.0) * taper(miss.omega, self.corner))
-            )
-            for miss in self.reference.misses(model)
-        )
+        worst = 0.0
+        for miss in self.reference.misses(model):
+            errors = miss.errors.max(axis=(1, 2), initial=0.0)
+            worst = max(worst, np.max(errors * taper(self.reference, miss.omega, self.corner)))
+        return float(worst)
 
 
-def taper(omega: np.ndarray, corner: float) -> np.ndarray:
-    """The envelope of an edge's spectrum, relative to that of an ideal step."""
-    return np.asarray(1 / np.hypot(1, omega / corner))
+def taper(reference: Reference, omega: np.ndarray, corner: float) -> np.ndarray:
+    """How much each frequency counts: as in the spectrum of a step beyond `corner`.
+
+    What rings there is struck by the corners of edges, whose spectrum falls twice as fast.
+    """
+    return np.asarray(np.hypot(1, omega / corner) ** (-2 if reference.surrogate.oscillates else -1))

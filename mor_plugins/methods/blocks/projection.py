@@ -33,6 +33,7 @@ Builder = Callable[[Reference, float, int], Family]
 References = Callable[[Band], Reference]
 
 _ATTEMPTS = 8  # Each costs a simulation, and two or three are usual.
+_TRIMS = 3  # further ones, on smaller models, once one has passed
 _DENSE_DISCOUNT = 2.0  # An element of a projection costs about half as much as one of a network.
 _MARGIN = 0.9  # Estimates follow the measured error closely.
 _OUT_OF_BAND = 2.0  # An error so many times its estimate comes from beyond the band.
@@ -40,6 +41,7 @@ _OUT_OF_BAND = 2.0  # An error so many times its estimate comes from beyond the 
 _CRYSTAL, _MAGNIFIED = 1e3, 30.0
 _FARTHEST = 200.0  # times the top of the band
 _COMPRESSION = 1.5  # A Krylov space of so many times an order will not shrink to that order.
+_PLENTY = 2.0  # times a model's columns: the best of so many err half as much as all of fewer
 _KNEE = 2 / np.pi  # where the spectrum of an edge of half a period of the band's top falls off
 
 
@@ -168,7 +170,7 @@ class _Search:
                 break
             picks.append(pick := self._measured(family, columns))
             if pick.error <= self.tol:
-                return self._trimmed(pick, picks[-2].columns if len(picks) > 1 else 0)
+                return self._trimmed(pick, _too_few(picks))
             estimate, excess = family.error(columns), pick.error / self.tol
             if estimate > target and self.reach == 1:
                 break
@@ -218,10 +220,10 @@ class _Search:
             family = wider
 
     def _widen(self, columns: int) -> None:
-        """Double the band, and again until its family has this many columns."""
+        """Double the band, and again until its family has plenty of columns to choose these from."""
         while self.family is not None and self.reach < _FARTHEST:
             states = self.family.reference.block.system.order
-            if self.reach > 1 and len(self.family) >= min(columns, states):
+            if self.reach > 1 and len(self.family) >= min(_PLENTY * columns, states, MOST_COLUMNS // 2):
                 break
             self.reach, self.family = 2 * self.reach, None
             self._built(self.tol, columns)
@@ -229,7 +231,7 @@ class _Search:
     def _trimmed(self, pick: Pick, failed: int) -> Pick:
         """Spend a margin in hand, though a block with pins keeps what other loads may need."""
         family, has_pins = pick.family, bool(pick.family.reference.block.pins)
-        for _ in range(2):
+        for _ in range(_TRIMS):
             if failed:
                 columns = (failed + pick.columns + 1) // 2
             elif not has_pins and 0 < pick.error < self.tol / 3:
@@ -246,6 +248,14 @@ class _Search:
             else:
                 failed = columns
         return pick
+
+
+def _too_few(picks: list[Pick]) -> int:
+    """Columns that are taken to fail. One that failed in a narrower band may pass in the last."""
+    *failed, last = picks
+    if len(failed) > 1 and failed[-1].family.reference is not last.family.reference:
+        failed.pop()
+    return failed[-1].columns if failed else 0
 
 
 def _result(family: Family, columns: int) -> Reduced:
