@@ -36,6 +36,7 @@ TABLES = [
     Table("unseen", 3),
     Table("scaling", 4),
     Table("simulator", 1),
+    Table("cost_model", 1),
     Table("balanced_truncation", 3),
     Table("carleman", 0.7),
     Table("parser", 0.2),

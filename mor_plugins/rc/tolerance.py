@@ -22,7 +22,14 @@ MARGIN = 0.85  # The error falls in steps, so each round aims this much lower th
 
 
 def eliminate_within(network: RcNetwork, fmax: float, tol: float) -> tuple[RcNetwork, float]:
-    """A network with fewer nodes and no more elements, and its error up to `fmax` hertz.
+    """A network with fewer nodes and no more elements, and its error up to `fmax` hertz."""
+    return limits_within(network, fmax, tol)[1:]
+
+
+def limits_within(
+    network: RcNetwork, fmax: float, tol: float
+) -> tuple[np.ndarray, RcNetwork, float]:
+    """The time constant up to which each node may go, the network that is left, and its error.
 
     Coupling lets one net's elimination change another's error. So each round treats and checks the
     whole network, where `tighten` can set aside the nets that have passed.
@@ -31,12 +38,12 @@ def eliminate_within(network: RcNetwork, fmax: float, tol: float) -> tuple[RcNet
     with suppress(np.linalg.LinAlgError):  # What cannot be checked stays as it is.
         check = _TiledCheck(network, fmax)
         for turn in range(ROUNDS):
-            order, reduced = _without_growth(network, limits)
+            order, reduced = without_growth(network, limits)
             errors = check.errors(reduced, order)
             if not (failed := errors > tol).any():
-                return reduced, float(errors.max())
+                return limits, reduced, float(errors.max())
             limits[failed] *= _shrinkage(errors[failed] / tol, turn) if turn < ROUNDS - 2 else -1
-    return network, 0.0
+    return -abs(limits), network, 0.0
 
 
 def eliminate_count(
@@ -139,7 +146,7 @@ def tighten(
     return np.concatenate(orders), errors
 
 
-def _without_growth(network: RcNetwork, limits: np.ndarray) -> tuple[np.ndarray, RcNetwork]:
+def without_growth(network: RcNetwork, limits: np.ndarray) -> tuple[np.ndarray, RcNetwork]:
     """The count of coupling capacitors is an estimate. Where it was too low, they stay in place."""
     order = choose(network, limits)
     reduced = without(network, order)

@@ -16,8 +16,8 @@ from netlist.devices import Matrix
 
 _LARGEST_DENSE = 120  # states: up to here the sparse solver's overhead outweighs its savings
 _BATCH = 500_000  # entries of the dense matrices that are held at once
-_FEWEST_POINTS = 16  # Choosing pivots costs several factorizations.
-_WORTH_COMPILING = 0.1  # seconds that a sweep would take otherwise
+_FEWEST_POINTS = 6  # Choosing pivots costs several factorizations.
+_WORTH_COMPILING = 0.05  # seconds that a sweep would take otherwise
 _ROUNDING = 2e-14  # of the terms of an equation: a larger residual calls for a refinement
 _REFINEMENTS = 2
 _MOST_GROWTH = 1e6  # of a multiplier, beyond which refinement may not make up for a poor pivot
@@ -44,8 +44,8 @@ def sweep(E: Matrix, A: Matrix, B: Matrix, C: Matrix, omegas: np.ndarray) -> np.
 
 
 def _seconds(states: int) -> float:
-    """About the least that one point costs without compiled code."""
-    return 3e-8 * states**2 if states <= _LARGEST_DENSE else 6e-4 + 1e-6 * states
+    """About what one point costs without compiled code."""
+    return 3e-8 * states**2 if states <= _LARGEST_DENSE else 6e-4 + 3e-6 * states
 
 
 def _unsolved(H: np.ndarray) -> np.ndarray:

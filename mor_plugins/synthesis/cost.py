@@ -15,20 +15,18 @@ from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.multiport import Multiport, block_at
 from netlist.expr import Call, walk
 
-# Nanoseconds per time step in ngspice, for each unit of `workload`: see benchmarks/cost_model.py.
+# Nanoseconds per step in ngspice with KLU, for each unit of `workload`. See the benchmarks.
 NANOSECONDS = {
-    "conductors": 45.0,
-    "controlled": 25.0,
-    "reactive": 120.0,
+    "conductors": 25.0,
+    "controlled": 10.0,
+    "reactive": 80.0,
     "couplings": 35.0,
     "drives": 40.0,
-    "junctions": 90.0,
-    "operations": 55.0,
-    "unknowns": 95.0,
-    "updates": 3.0,
-    "uncached updates": 15.0,
+    "junctions": 255.0,
+    "operations": 49.0,
+    "unknowns": 79.0,
+    "updates": 2.0,
 }
-_CACHED_ENTRIES = 15_000  # in the factors: as they outgrow the processor's cache, updates cost more
 _DEVICE_NANOSECONDS = 3000.0  # of a BSIM4 transistor
 
 
@@ -77,7 +75,6 @@ def workload(network: Network) -> dict[str, float]:
         "operations": operations,
         "unknowns": len(below),
         "updates": below @ below,
-        "uncached updates": below @ below * min(1, below.sum() / _CACHED_ENTRIES),
     }
 
 

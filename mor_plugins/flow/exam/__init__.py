@@ -153,6 +153,8 @@ class Exam:
                 overlay = outside.confirm(stimulus, model, known.waveforms, allowed)
                 if overlay is not None:
                     verdict.findings.append(self._own(stimulus, overlay))
+                elif self.given.request.may_leave:
+                    verdict.timing = verdict.timing.plus(outside.race(stimulus, model))
         except MorError as error:
             if isinstance(error, MissingSimulatorError) and outside.is_asked:
                 raise

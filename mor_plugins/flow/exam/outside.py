@@ -7,6 +7,7 @@ shorter window of it, and every run is timed.
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -47,6 +48,9 @@ _GLANCES = 1 / 16, 1 / 8, 1 / 4  # of a span: the lengths of the short windows t
 _WORTH_A_GLANCE = 0.35  # A short window saves too little if it takes more than this share.
 _FAR_FASTER = 3.0  # A model that is this much faster can be examined further than the original.
 _STAND_IN_SHARE = 0.75  # of an error is seen against a finer model, which errs by a quarter itself
+_SURE = 2.5  # times as fast as the original's estimate: its error and the machine explain less
+# A model is slower if the best of so many runs exceeds the original's by this ratio and seconds.
+_HEATS, _CLOSE, _JITTER = 3, 1.03, 0.01
 
 
 class Outside:
@@ -59,6 +63,7 @@ class Outside:
         self.budget, self.spent = request.timeout or AFFORDABLE, 0.0
         self.stood_in: list[tuple[Stimulus, Waveforms]] = []  # the runs of finer models
         self._runs: dict[tuple[Stimulus, bool], Run | MorError] = {}
+        self._confirmed: dict[Stimulus, float] = {}  # the seconds of the last model in `confirm`
 
     @property
     def runs(self) -> list[tuple[Stimulus, Waveforms]]:
@@ -176,12 +181,12 @@ class Outside:
         runs = {}
         for finer in levels:
             runs[finer] = self._run(model, stimulus, Budget(self.budget), finer)
+            self._confirmed[stimulus] = runs[False].seconds or 0.0
             if stimulus.judge(known, runs[finer]).error <= allowed:
                 return None
         too_slow = TimeLimitError("the model's run differs there, and the original is too slow")
-        if (runs[False].seconds or 0.0) + model.saving * len(
-            runs[False].axis
-        ) > _BUSY * self.budget:
+        saving = max(model.costs[0] - model.costs[1], 0.0) * len(runs[False].axis)
+        if (runs[False].seconds or 0.0) + saving > _BUSY * self.budget:
             raise too_slow
         for finer in levels:
             if not (original := self._original(stimulus, finer)).is_whole:
@@ -190,6 +195,30 @@ class Outside:
                 return None
         name = f"{stimulus.name} in {self.simulator}" + ", with finer steps" * finer
         return replace(found, stimulus=name)
+
+    def race(self, stimulus: Stimulus, model: Text) -> Timing:
+        """The times of a confirmed model that is slower than the original, or else none.
+
+        An estimate cannot know how many steps and iterations the simulator takes. So unless the
+        model is far ahead of it, the original is run too, for no longer than the model took.
+        """
+        tran, seconds, full = stimulus.analysis, self._confirmed[stimulus], math.inf
+        if not isinstance(tran, Tran):
+            return Timing()
+        if _SURE * (seconds - _JITTER) < model.costs[0] * tran.stop / longest_step(tran):
+            return Timing()
+        for heat in range(_HEATS):
+            try:
+                if heat:
+                    again = self._run(model, stimulus, Budget(self.budget), False)
+                    seconds = min(seconds, again.seconds or 0.0)
+                original = self._run(self.original, stimulus, Budget(seconds), False)
+            except MorError:
+                return Timing()
+            full = min(full, original.seconds or math.inf)
+            if seconds <= _CLOSE * full + _JITTER:
+                return Timing()
+        return Timing(full, seconds, lost=1)
 
     def can_start(self, stimulus: Stimulus) -> bool:
         """Whether the original runs here, or does not fail within the budget."""

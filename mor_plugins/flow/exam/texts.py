@@ -69,13 +69,14 @@ class Text:
         return stepped(deck, MOST_LIVE_STEPS if is_live else None)
 
     @cached_property
-    def saving(self) -> float:
-        """The seconds in each time step that the models are estimated to save."""
-        seconds = 0.0
+    def costs(self) -> tuple[float, float]:
+        """The estimated seconds per time step of the replaced blocks, and of their models."""
+        before = after = 0.0
         for block, result in zip(self.split.blocks, self.results, strict=False):
             if block in self.lines:
-                seconds += len(block.sites) * max(cost(block.model) - cost(result.model), 0.0)
-        return seconds
+                before += len(block.sites) * cost(block.model)
+                after += len(block.sites) * cost(result.model)
+        return before, after
 
     def deck_for(self, stimulus: Stimulus) -> Deck:
         if stimulus.step is not None:

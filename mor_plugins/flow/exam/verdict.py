@@ -31,18 +31,24 @@ class Finding(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """The CPU seconds of the original and of the model, and those before the first time step."""
+    """The CPU seconds of the original and of the model, and those before the first time step.
+
+    `lost` counts the runs in which the model stayed the slower when both were timed repeatedly.
+    """
 
     full: float = 0.0
     reduced: float = 0.0
     start_up: float = 0.0
+    lost: int = 0
 
     def plus(self, other: Timing) -> Timing:
-        return Timing(*(a + b for a, b in zip(self, other, strict=True)))
+        return Timing._make(a + b for a, b in zip(self, other, strict=True))
 
     @property
     def is_no_faster(self) -> bool:
         """False for runs that are too short to time, so that their results stay the same."""
+        if self.lost:
+            return True
         if self.full - self.start_up < _TIMED_SECONDS:
             return self.reduced - self.full > max(_TIMED_SECONDS, self.full)
         return self.full - self.reduced < _NOISE * (self.full - self.start_up)

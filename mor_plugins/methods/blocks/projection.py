@@ -220,10 +220,12 @@ class _Search:
             family = wider
 
     def _widen(self, columns: int) -> None:
-        """Double the band, and again until its family has plenty of columns to choose these from."""
+        """Double the band, and again until its family has plenty of columns to choose from."""
         while self.family is not None and self.reach < _FARTHEST:
             states = self.family.reference.block.system.order
-            if self.reach > 1 and len(self.family) >= min(_PLENTY * columns, states, MOST_COLUMNS // 2):
+            if self.reach > 1 and len(self.family) >= min(
+                _PLENTY * columns, states, MOST_COLUMNS // 2
+            ):
                 break
             self.reach, self.family = 2 * self.reach, None
             self._built(self.tol, columns)
