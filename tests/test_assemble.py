@@ -249,6 +249,21 @@ def test_other_libraries_take_the_carleman_form():
     assert mor.read(mor.convert(system, "pymor")).transfer(1, 3).item() == pytest.approx(-1 / 20)
 
 
+def test_a_junction_with_a_charge_lifts_to_ordinary_equations(clamp):
+    (times, runs), system = clamp, mor.assemble(parse_deck(CLAMP), as_="quadratic-bilinear")
+    model, u = mor.convert(system, "scipy"), drive(0.5)
+    run = solve_ivp(
+        model,
+        times[[0, 2]],
+        np.zeros(model.order),
+        args=(u,),
+        rtol=1e-4,
+        atol=1e-20,
+        first_step=1e-8,
+    )
+    assert model.output(times[2], run.y[:, -1], u)[0] == pytest.approx(runs[0.5][2], rel=1e-3)
+
+
 def test_pymor_is_given_a_feedthrough_as_a_state():
     pytest.importorskip("pymor")
     linear = mor.LinearSystem([[-1]], [1], [[1]], [[3]])

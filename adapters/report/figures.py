@@ -12,6 +12,7 @@ import numpy as np
 from adapters.report.charts import Curve, chart
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.results.layout import counted
+from mor_plugins.results.plots import leading_values
 from mor_plugins.systems.box import Box
 from netlist.expr.live import TEMPERATURE
 
@@ -112,7 +113,7 @@ def probe_figure(overlay: Overlay, probe: str, prefix: str = "") -> str:
 
 
 def decay_figure(name: str, values: np.ndarray, order: int) -> str:
-    values = values[: max(4 * order, 30)] / (values.max() or 1.0)
+    values = leading_values(values, order)
     curves = [Curve("singular value", np.arange(1, len(values) + 1), values, "dots")]
     if 0 < order < len(values):
         span = np.array([values[values > 0].min(initial=1.0), 1.0])

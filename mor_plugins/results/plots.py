@@ -9,18 +9,17 @@ import numpy as np
 from mor_plugins.errors import UnsupportedError, optional_library
 
 if TYPE_CHECKING:
-    from mor_plugins.results import BlockResult, Reduction
+    from mor_plugins.results import Reduction
 
 
-def leading_values(block: BlockResult) -> np.ndarray:
+def leading_values(values: np.ndarray, order: int) -> np.ndarray:
     """The singular values that show where the order cuts them, over the largest."""
-    values = np.asarray(block.facts.get("singular_values", ()), dtype=float)
-    return np.asarray(values[: max(4 * block.order, 30)] / (values.max(initial=0.0) or 1.0))
+    return np.asarray(values[: max(4 * order, 30)] / (values.max() or 1.0))
 
 
 def plot_singular_values(result: Reduction, axes: Any) -> Any:
     """See `Reduction.plot_singular_values`."""
-    blocks = [block for block in result.replaced if len(leading_values(block))]
+    blocks = [block for block in result.replaced if len(block.facts.get("singular_values", ()))]
     if not blocks:
         raise UnsupportedError(
             f"the method {result.method} gives no singular values: bt, bilinear-bt, empirical-bt"
@@ -29,7 +28,7 @@ def plot_singular_values(result: Reduction, axes: Any) -> Any:
     if axes is None:
         axes = optional_library("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     for block in blocks:
-        values = leading_values(block)
+        values = leading_values(np.asarray(block.facts["singular_values"], float), block.order)
         label = f"{block.name}: {block.method}, order {block.order}".replace("$", r"\$")
         (dots,) = axes.semilogy(np.arange(1, len(values) + 1), values, "o", label=label)
         axes.axvline(block.order + 0.5, color=dots.get_color(), linestyle="--")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from typing import Any
 
 from mor_plugins.errors import InputError, Location, UnsupportedError
@@ -10,6 +11,7 @@ from mor_plugins.flow.assembly.circuits import of_deck
 from mor_plugins.flow.assembly.models import of_block, of_reduction, of_system
 from mor_plugins.flow.assembly.rest import noted
 from mor_plugins.flow.assembly.wanted import BILINEAR, LINEAR, QUADRATIC_BILINEAR, Wanted
+from mor_plugins.linalg.limits import Limits
 from mor_plugins.results import Reduction
 from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.bilinear import BilinearSystem
@@ -17,6 +19,7 @@ from mor_plugins.systems.kronecker import kronecker_form
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.quadratic_bilinear import QuadraticBilinearSystem, lift
+from mor_plugins.systems.rates import with_rates
 from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 from netlist.errors import listed
@@ -78,7 +81,12 @@ def _in_form(system: System, form: str | None) -> System:
 
 
 def _lifted(system: System) -> System:
-    lifted, notes = lift(system), []
+    form, notes = system.lower(), []
+    lifted = lift(form)
+    if _has_high_index(lifted):
+        with suppress(UnsupportedError):  # A capacitance may have a corner that its charge lacks.
+            other = lift(with_rates(form))
+            lifted = lifted if _has_high_index(other) else other
     if count := int(lifted.integrated.sum()):
         notes.append(
             f"{count:,} of the states w follow from their rates of change. They are right in a run"
@@ -91,4 +99,12 @@ def _lifted(system: System) -> System:
         )
     # x = 0 is at rest, so a constant term is only what Newton's method left over.
     plain = QuadraticBilinearSystem(lifted.linear, lifted.quadratic)
-    return noted(inheriting(inheriting(plain, lifted.source, True), system), *notes)
+    return noted(inheriting(inheriting(plain, form, True), system), *notes)
+
+
+def _has_high_index(system: QuadraticBilinearSystem) -> bool:
+    try:
+        Limits(system.linear.E, system.linear.A)
+    except UnsupportedError:
+        return True
+    return False
