@@ -273,7 +273,9 @@ def _prepare(
         share = Stepping.level_share if unit == CURRENT else plan.level_share
         floors[unit] = max(floors[unit], share * abs(x0[engine.units == unit]).max(initial=0))
     # A branch current is a small difference of large ones, and is no more exact than they are.
-    rounding = _ROUNDING * (abs(engine.system.A) @ abs(x0)).max()
+    # Those of capacitors grow as steps shrink: kilofarads at 400 V would shrink them without end.
+    terms = abs(engine.system.A) + abs(engine.system.E) / plan.resolution
+    rounding = _ROUNDING * (terms @ abs(x0)).max()
     floors[CURRENT] = max(floors[CURRENT], rounding / plan.rtol)
     # A short record brings control back often enough for Ctrl-C and the time limit.
     record = np.empty((int(np.clip(2e6 / len(x0), 8, 2000)), 2 + 2 * len(watched)))

@@ -32,16 +32,22 @@ class Trajectory(NamedTuple):
         """The values of the live parameters in this run. Any that it lacks were nominal."""
         return getattr(self, "_point", {})
 
+    @property
+    def slack(self) -> float:
+        """How many times the tolerance a model may err in this run."""
+        return getattr(self, "_slack", 1.0)
+
 
 class TrajectoryAt(Trajectory):
-    """One with a `point`. It still unpacks into three."""
+    """One with a `point` or a `slack`. It still unpacks into three."""
 
     _point: Mapping[str, float]
+    _slack: float
 
     @classmethod
-    def of(cls, run: Trajectory, point: Mapping[str, float]) -> Trajectory:
-        if not point:
+    def of(cls, run: Trajectory, point: Mapping[str, float], slack: float = 1.0) -> Trajectory:
+        if not point and slack == 1:
             return run
         placed = cls(*run)
-        placed._point = point
+        placed._point, placed._slack = point, slack
         return placed

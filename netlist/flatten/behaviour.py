@@ -5,22 +5,17 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy.polynomial import Polynomial
-
 from netlist.circuit import Behavioural, Controlled, Independent
 from netlist.deck import GROUND, Card
 from netlist.errors import InputError
 from netlist.expr import ZERO, Call, Const, Expr, Var, derivative, substitute, variables, walk
 from netlist.expr.affine import Terms, affine_parts, separate
-from netlist.expr.functions import polynomial
 from netlist.flatten.body import Body
 from netlist.sources import Formula as TimeFormula
 from netlist.sources import Source
 
 # A rate of change that is no plain charge becomes an inner node, at this times the rate in volts.
 RATE_SECONDS = 1e-6
-_MAX_DEGREE = 12  # of a polynomial that is expanded: nested powers would have no bound
 
 
 class Form(NamedTuple):
@@ -74,42 +69,6 @@ def _form(expr: Expr, charge: Expr) -> Form:
     if not all(map(math.isfinite, numbers)):
         raise InputError("the expression has no finite value")
     return form
-
-
-def antiderivative(slope: Expr, own: Expr) -> Expr | None:
-    """The integral of `slope` over `own` from zero, if `slope` is a polynomial in that alone."""
-    (x, slope), reads = separate(own, slope)
-    if len(reads) != 1:
-        return None
-    done: dict[Expr, Polynomial] = {}
-    for node in walk(slope, x):
-        match node:
-            case Const(value):
-                done[node] = _polynomial(value)
-            case Var("x0"):
-                done[node] = _polynomial(0.0, 1.0)
-            case Call("neg", (a,)):
-                done[node] = -done[a]
-            case Call("add" | "sub" as op, (a, b)):
-                done[node] = done[a] + done[b] if op == "add" else done[a] - done[b]
-            case Call("mul", (a, b)):
-                done[node] = done[a] * done[b]
-            case Call("div", (a, Const(value))) if value:
-                done[node] = done[a] * _polynomial(1 / value)
-            case Call("pow", (a, Const(value))) if value in range(_MAX_DEGREE):
-                done[node] = done[a] ** int(value)
-            case _:
-                return None
-        if done[node].degree() > _MAX_DEGREE:
-            return None
-    scale = done[x].coef[-1]  # own = scale x0
-    integral = [c / scale**k / (k + 1) for k, c in enumerate(done[slope].coef)]
-    return polynomial([own], [ZERO, *(Const(1.0 * c) for c in integral)])
-
-
-def _polynomial(*coefficients: float) -> Polynomial:
-    """Its coefficients are objects, so that live ones stay so."""
-    return Polynomial(np.array(coefficients, dtype=object))
 
 
 def place(

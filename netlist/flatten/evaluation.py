@@ -13,9 +13,10 @@ from netlist.devices import DiodeCard
 from netlist.errors import InputError, UnsupportedError
 from netlist.expr import ZERO, Const, Expr, Var
 from netlist.expr.functions import polynomial
+from netlist.expr.integrals import antiderivative
 from netlist.expr.syntax import Formula
 from netlist.flatten import noise
-from netlist.flatten.behaviour import Form, analyse, antiderivative, place
+from netlist.flatten.behaviour import Form, analyse, place
 from netlist.flatten.body import Body
 from netlist.flatten.instances import call_multiplier, is_active, positive_multiplier
 from netlist.spice.dialects import note_atto

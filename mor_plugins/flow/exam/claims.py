@@ -13,7 +13,7 @@ from mor_plugins.flow.exam.outside import Outside
 from mor_plugins.flow.exam.points import FOR_TOURS, points_of
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
-from mor_plugins.flow.stimuli.corners import Region, Tour
+from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour
 from mor_plugins.flow.stimuli.envelope import slowest_time
 from mor_plugins.flow.stimuli.stimulus import Outcome, Stimulus
 from mor_plugins.flow.stimuli.variations import may_fold
@@ -25,7 +25,6 @@ _STREAM = 2  # sets these random numbers apart from those of the variations
 # Where pins that move independently draw this many times the current, a device that a model lacks
 # could hide in that current. The differences between the pins are then limited.
 _SWAMPING = 30.0
-_EDGES_IN_A_RUN = 8  # The fastest tour has edges of this part of the bench's run.
 _SLOWER, _MOST_SLOWER = 30.0, 2  # Further tours go this much slower each, up to the slowest mode.
 _FEWEST_POINTS = 4  # of a static run that lie in the region, for it to have a swing
 
@@ -140,7 +139,7 @@ class Claims:
     def _edges(self, seen: Outcome, band: Band) -> list[float]:
         """From the bench's time scale, however short, to the block's slowest mode."""
         stops = [s.analysis.stop for s in self.inside.around if isinstance(s.analysis, Tran)]
-        fastest = max(min(stops, default=0.0) / _EDGES_IN_A_RUN, 2 / band[1])
+        fastest = fastest_tour(min(stops, default=0.0), band)
         slowest = slowest_time(*seen.closed.system.jacobians(seen.start))
         count = round(math.log(max(slowest / fastest, 1.0), _SLOWER) + 0.25)
         return np.geomspace(fastest, max(slowest, fastest), 1 + min(count, _MOST_SLOWER)).tolist()

@@ -11,6 +11,7 @@ from mor_plugins.flow.split import Block, Split
 from mor_plugins.flow.split.bench import with_definitions
 from mor_plugins.flow.split.blocks import multiport
 from mor_plugins.flow.stimuli.stimulus import Stimulus
+from mor_plugins.flow.stimuli.switches import with_plain_switches
 from mor_plugins.results import BlockResult
 from mor_plugins.simulation.analyses import Closed
 from mor_plugins.simulation.decks import conserved_in
@@ -94,6 +95,8 @@ class Text:
 
     def closed(self, stimulus: Stimulus) -> Closed:
         circuit, analysis = stimulus.applied_to(self.flat(stimulus)), stimulus.analysis
+        if circuit.opaque and stimulus.block is None:
+            circuit = with_plain_switches(circuit, self.deck)
         closed = Closed.of(assemble(circuit))
         if stimulus.needs_noise:
             closed = replace(closed, noise=noise_sources(circuit, closed.signals).whole())

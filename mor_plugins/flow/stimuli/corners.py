@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mor_plugins.contracts import PORT_SLACK
+from mor_plugins.contracts import PORT_SLACK, Band
 from mor_plugins.flow.stimuli.given import Given
 from mor_plugins.flow.stimuli.stimulus import Resistor, Stimulus
 from mor_plugins.results.layout import quantity
@@ -20,6 +20,7 @@ from netlist.sources import Formula, Pwl, Shape, Source
 
 _CORNERS = 16  # all those of four pins, and a random choice beyond
 _CORNERS_IN_TIME = 6  # Each costs a dozen time steps or more.
+_EDGES_IN_A_RUN = 8  # The fastest tour has edges of this part of the bench's run.
 _TIGHTER = 0.02  # of its span: a difference is limited only where that narrows it by this much
 # A pin is driven as if by a bench that is this many times more sensitive to leakage than the given.
 _SENSITIVITY = 100.0
@@ -88,6 +89,11 @@ class Region:
         return 0.0 - float(self.limits[j, i]), float(self.limits[i, j])
 
 
+def fastest_tour(stop: float, band: Band) -> float:
+    """The seconds of a tour's edges, for a bench that runs until `stop`."""
+    return max(stop / _EDGES_IN_A_RUN, 2 / band[1])
+
+
 class Tour:
     """Voltage sources take block k's pins from corner to corner. Their currents are the probes.
 
@@ -112,10 +118,16 @@ class Tour:
         points = np.linspace(0, times[-1], max(2 * len(times) - 1, _CORNERS // 2 + 1))
         return replace(self._driven("at DC", shapes, Tran(1.0, times[-1])), times=tuple(points))
 
-    def in_time(self, edge: float) -> Stimulus:
-        """Edges without corners, whose spectrum would reach beyond any band."""
+    def in_time(self, edge: float, together: bool = False) -> Stimulus:
+        """Edges without corners, whose spectrum would reach beyond any band.
+
+        With `together`, it ends by moving all pins from their lowest to their highest, and back.
+        """
         count = self.corners.shape[1]
         path = self.corners[:, np.arange(min(count + 1, _CORNERS_IN_TIME)) % count]
+        if together:
+            sums = self.corners.sum(axis=0)
+            path = np.hstack([path, self.corners[:, [sums.argmin(), sums.argmax(), sums.argmin()]]])
         shapes = []
         for levels in path:
             total: Expr = Const(float(levels[0]))

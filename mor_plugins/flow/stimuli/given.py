@@ -16,6 +16,7 @@ from mor_plugins.flow.split import Block, Site, Split
 from mor_plugins.flow.stimuli import waveforms
 from mor_plugins.flow.stimuli.envelope import bench_band, up_to
 from mor_plugins.flow.stimuli.stimulus import Drive, Resistor, Stimulus
+from mor_plugins.flow.stimuli.switches import with_plain_switches
 from mor_plugins.flow.stimuli.watch import Watch, probe_of, voltages
 from mor_plugins.results import Waveforms
 from mor_plugins.results.layout import quantity
@@ -25,6 +26,7 @@ from mor_plugins.systems.parametric import box_of
 from netlist.analyses import Analysis, Noise, Tran
 from netlist.circuit import Circuit
 from netlist.deck import GROUND
+from netlist.expr.live import Point
 from netlist.flatten import flatten
 from netlist.mna.topology import free_pins
 from netlist.sources import Pwl, Source
@@ -52,7 +54,7 @@ class Given:
         self.ranges = _by_block(split.blocks, request.ranges)
         if split.bench is not None:
             self.flat = cache(partial(flatten, split.bench))
-            self.surroundings = split.surroundings()
+            self.surroundings = self._without_blocks({})
             self.bench = [self._of_bench(analysis) for analysis in split.bench.analyses]
 
     def sites(self, stimulus: Stimulus, k: int) -> Sequence[Site]:
@@ -71,7 +73,7 @@ class Given:
         """The circuit without the blocks, before the stimulus is applied to it."""
         if stimulus.block is not None:
             return Circuit()
-        return self.split.surroundings(stimulus.point) if stimulus.point else self.surroundings
+        return self._without_blocks(stimulus.point) if stimulus.point else self.surroundings
 
     def box(self, stimulus: Stimulus) -> Box:
         """The live parameters that this stimulus can be given values for."""
@@ -146,6 +148,13 @@ class Given:
         watch = Watch(probes, pins=model.pins + model.taps, judged_by=self.request.judge).varied
         bare = Stimulus(name, tran, watch, k, drives, leaks)
         return replace(bare, watch=replace(watch, circuit=partial(bare.applied_to, block.circuit)))
+
+    def _without_blocks(self, point: Point) -> Circuit:
+        """Linear blocks are judged at their pins, and need no run of a switch."""
+        circuit, bench = self.split.surroundings(point or None), self.split.bench
+        if bench is None or all(block.model.is_linear for block in self.blocks):
+            return circuit
+        return with_plain_switches(circuit, bench)
 
     def _of_bench(self, analysis: Analysis) -> Stimulus:
         assert self.split.bench is not None

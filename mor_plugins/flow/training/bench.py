@@ -120,7 +120,7 @@ class Bench:
                 for at in placed[block]:
                     states = whole.states[at.states] * (at.states >= 0)[:, None]
                     run = Trajectory(whole.times, states, whole.inputs[at.inputs])
-                    runs.append(TrajectoryAt.of(run, at.point or {}))
+                    runs.append(TrajectoryAt.of(run, at.point or {}, scenario.stimulus.slack))
         return runs
 
     def overlay(self, scenario: Scenario, models: Sequence[Multiport]) -> Overlay:

@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from mor_plugins.errors import SimulationError
+from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour
 from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.flow.stimuli.given import Given, held_nodes
 from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
-from mor_plugins.flow.stimuli.variations import FAR, Variations, may_fold
+from mor_plugins.flow.stimuli.variations import FAR, Variations, may_fold, pin_ohms
 from mor_plugins.flow.training.bench import Bench
 from mor_plugins.flow.training.points import at_corners
 from mor_plugins.flow.training.scenario import Scenario
@@ -32,8 +33,9 @@ log = logging.getLogger(__name__)
 # the time-step error of the user's simulator.
 _BENCH_SHARE = 0.7
 _MARGIN = 0.1  # of each source's swing, by which training goes beyond its range
-_STYLES = ["steps", "retimed", "tones", "steps", "retimed", "steps", "tones", "steps"]
-_TRAINING_WORK = 1e7  # matrix entries times time steps, beyond which four runs must do
+_STYLES = ["steps", "tones", "steps", "retimed", "steps", "retimed", "tones", "steps"]
+_TRAINING_WORK = 1e7  # matrix entries times time steps, beyond which the fewest runs must do
+_FEWEST_RUNS = 3
 # A sweep is thinned to so many points. The exam runs them all, and sends back those that matter.
 _AC_POINTS, _DC_POINTS, _WORST_POINTS = 200, 60, 12
 _SMALL_SHARE = 0.05  # of a swing: enough to rank among the other snapshots, and still linear
@@ -202,7 +204,32 @@ class Trials:
                     drawn.append(scenario)
                 if scenario.stimulus.times and may_fold(self.bench.reference(scenario).outcome):
                     self._unjudged.add(scenario)
-        return drawn
+        return drawn + self.bench.prepare(
+            [Scenario(x, self.given) for x in self._tours(drawn, rng)]
+        )
+
+    def _tours(self, drawn: Sequence[Scenario], rng: np.random.Generator) -> list[Stimulus]:
+        """Each nonlinear block's pins driven quickly over all that they reached.
+
+        The exam will do the like, and failing there costs a second search. Near a fold it will not.
+        """
+        moving = [s for s in self.own if isinstance(s.stimulus.analysis, Tran)]
+        if not moving or self._unjudged or self.given.band is None:
+            return []
+        base, tours = moving[0], []
+        assert isinstance(base.stimulus.analysis, Tran)
+        edge = fastest_tour(base.stimulus.analysis.stop, self.given.band)
+        runs = [self.bench.reference(s).outcome for s in (*moving, *drawn) if _is_plain(s)]
+        for k, sites in enumerate(base.sites if base.stimulus.block is None else ()):
+            pins = self.bench.originals[k].pins
+            if sites and not self.bench.originals[k].is_linear:
+                volts = np.hstack([run.volts(site.pins) for run in runs for site in sites])
+                known = pin_ohms(runs[0], [node for node in sites[0].pins if node != GROUND])
+                ohms = {a: known[b] for a, b in zip(pins, sites[0].pins, strict=True) if b in known}
+                if np.ptp(volts, axis=1).any():
+                    tour = Tour(self.given, k, Region.reached_by(pins, volts), ohms, rng)
+                    tours.append(tour.in_time(edge, together=True))
+        return tours
 
     def _around(self, base: Scenario, rng: np.random.Generator) -> list[Stimulus]:
         stimulus, analysis = base.stimulus, base.stimulus.analysis
@@ -231,12 +258,17 @@ class Trials:
         """More runs give a better basis at the same order, so small circuits get more."""
         runs = [self.bench.reference(scenario).outcome for scenario in self.own]
         work = sum(run.closed.system.A.nnz * len(run.waveforms.axis) for run in runs)
-        return int(np.clip(_TRAINING_WORK / max(work, 1), 4, len(_STYLES)))
+        return int(np.clip(_TRAINING_WORK / max(work, 1), _FEWEST_RUNS, len(_STYLES)))
 
     def _is_near(self, scenario: Scenario, base: Scenario) -> bool:
         pins = base.stimulus.watch.pins
         found, seen = (abs(self.bench.reference(s).outcome.volts(pins)) for s in (scenario, base))
         return bool(found.max(initial=0.0) <= FAR * seen.max(initial=0.0))
+
+
+def _is_plain(scenario: Scenario) -> bool:
+    """Whether it runs the bench in one of its own analyses."""
+    return scenario.stimulus.slack == 1 and scenario.stimulus.block is None
 
 
 def _thinned(stimulus: Stimulus) -> Stimulus:

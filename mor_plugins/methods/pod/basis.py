@@ -26,7 +26,8 @@ from netlist.devices import Matrix, argument
 from netlist.expr import ZERO, derivative
 
 _PER_RUN = 120  # snapshots
-_FEW_PER_RUN = 30
+_FEW_PER_RUN = 30  # of those, at the least, for the laws of the devices
+_FEW_VALUES = 10_000  # devices times snapshots in a run, which cost next to nothing
 _KRYLOV_POINTS = 4
 _KRYLOV_WEIGHT = 0.1
 _MOST_RESTS = 6
@@ -153,10 +154,12 @@ class Study:
         moving = sizes[sizes > 0] if sizes.any() else np.array([level or 1.0])
         self.size = float(moving[0])
         self._gains = self.size / np.where(sizes > 0, sizes, moving.min())
+        self._gains /= [run.slack for run in runs]
         self.weights = (self._gains / np.sqrt(np.maximum(counts, 20)))[self.run_of]
         self.is_static = np.array([run.is_static for run in runs])[self.run_of]
         # Device laws are dear to evaluate, so they get a part of each run.
-        strides = np.maximum(counts // _FEW_PER_RUN, 1)[self.run_of]
+        few = max(_FEW_PER_RUN, _FEW_VALUES // max(self.block.system.device_count, 1))
+        strides = np.maximum(counts // few, 1)[self.run_of]
         places = np.concatenate([np.arange(count) for count in counts])
         self.few = np.flatnonzero(places % strides == 0)
         self.few_weights = (self.weights * np.sqrt(strides))[self.few]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from mor_plugins.contracts import Goal, Reduced
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.methods.pod.basis import Study
 from mor_plugins.methods.pod.sampled import Projection
-from mor_plugins.search.order import PATIENCE, PROGRESS, narrowed, smallest
+from mor_plugins.search.order import PATIENCE, PROGRESS, smallest
 from mor_plugins.synthesis.cost import cost
 from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.multiport import Multiport
@@ -24,10 +23,13 @@ _LARGEST_ORDER = 150  # Every device reads every state, so beyond this none is f
 _FAR_STRIDE, _NEAR_STRIDE = 1.5, 1.25  # of the order, far from the tolerance and near it
 _PLATEAU = 0.2  # Above this error a model has captured nothing yet, which is no sign of a floor.
 _WORTHWHILE = 0.97  # of the best cost so far: a smaller gain is not worth a simulation
-_SLACK = 1 / 16  # The fewest devices are found to this share.
-# The fit of a sample weighs large signals most, so it may look good and still spoil the small ones.
-# Within this many times the tolerance, orders are tried again with a fit that is so much closer.
-_NEAR, _CLOSER_FIT = 10, 30
+_MORE_DEVICES = 1.1, 1.5  # the least and the most growth from a sample that fails to the next
+_MOST_MISSES = 2  # higher orders in a row that give no cheaper model
+_FAR_OFF = 2.0  # times the tolerance: such a miss counts twice
+_NEAR = 10  # times the tolerance: from here on, an error may be that of the sample
+_AMPLE = 0.1  # of the tolerance: what a sample of plenty may add to the error, by its own fit
+_CLOSER_FIT = 10  # The fit is made this much closer when more devices are tried.
+_SCANT = 4.0  # times the tolerance: a sample whose own fit is worse than this is not tried
 
 
 class Candidate(NamedTuple):
@@ -44,7 +46,7 @@ class Candidate(NamedTuple):
 
 def ample(projection: Projection, tol: float) -> int:
     """A number of devices with which sampling adds little to the projection's own error."""
-    return projection.needed(tol / 20, 5 * projection.system.order + 10)
+    return projection.needed(_AMPLE * tol, 5 * projection.system.order + 10)
 
 
 def cheapest(study: Study, goal: Goal, tol: float) -> Candidate | None:
@@ -54,23 +56,25 @@ def cheapest(study: Study, goal: Goal, tol: float) -> Candidate | None:
     """
     search = _Search(study, goal, tol)
     lowest = smallest(search.try_order, search.orders(search.first_order), study.fixed - 1)
-    if lowest is None and search.closest_error < _NEAR * tol:
-        lowest = search.with_more_devices()
     if lowest is None:
         return search.closest
     search.thin_out(lowest)
-    # A state more may save several devices.
+    # The orders below may have failed for want of devices.
+    while search.has_closer_fit and lowest > study.fixed and search.thin_out(lowest - 1):
+        lowest -= 1
+    # A state more may save several devices, unless a model with fewer is far off.
     misses = 0
-    while misses < 2 and not search.exhausted:
+    while misses < _MOST_MISSES and not search.exhausted:
         lowest += max(1, lowest // 10)
         misses = 0 if search.thin_out(lowest) else misses + 1
+        misses += search.last_error > _FAR_OFF * tol
     return search.closest
 
 
 def thinned(study: Study, goal: Goal, tol: float, order: int) -> Candidate:
     """The model of this order with the fewest devices that meet `tol`, or else with plenty."""
     search = _Search(study, goal, tol)
-    if search.try_order(order):
+    if search.try_order(order) or search.with_more_devices(order):
         search.thin_out(order)
     if search.closest is None:
         raise UnsupportedError(f"at order {order} a device law overflows")
@@ -82,7 +86,8 @@ class _Search:
         self.study, self.goal, self.tol = study, goal, tol
         self.closest: Candidate | None = None
         self.improved = self.exhausted = False
-        self._fit_tol = tol
+        self.last_error = np.inf  # of the last model tried, and `_order_error` of the last order
+        self._fit_tol, self._order_error = tol, np.inf
         self._projections: dict[int, Projection] = {}
         self._errors: dict[tuple[int, int], float] = {}
 
@@ -91,61 +96,88 @@ class _Search:
         return np.inf if self.closest is None else self.closest.error
 
     @property
+    def has_closer_fit(self) -> bool:
+        return self._fit_tol < self.tol
+
+    @property
     def first_order(self) -> int:
         """The error at the pins is at best about the square of that in the energy norm."""
         values = self.study.singular_values
         return self.study.fixed + int(np.count_nonzero(values > 3 * self.tol**0.5 * values[:1]))
-
-    def with_more_devices(self) -> int | None:
-        """The lowest order that passes with a larger sample, from the closest miss upwards."""
-        order, _ = min(self._errors, key=self._errors.__getitem__)
-        self._fit_tol, self.exhausted = self.tol / _CLOSER_FIT, False
-        return smallest(self.try_order, self.orders(order), order - 1)
 
     def orders(self, order: int) -> Iterator[int]:
         """Rising orders from this one, while they bring progress."""
         idle = 0
         while True:
             yield order
-            idle = 0 if self.improved or self.closest_error > _PLATEAU else idle + 1
+            idle = 0 if self.improved or self._order_error > _PLATEAU else idle + 1
             if self.exhausted or idle >= PATIENCE or order >= _LARGEST_ORDER:
                 return
-            stride = _FAR_STRIDE if self.closest_error > _NEAR * self.tol else _NEAR_STRIDE
+            stride = _FAR_STRIDE if self._order_error > _NEAR * self.tol else _NEAR_STRIDE
             order = max(order + 1, int(order * stride))
 
     def try_order(self, order: int) -> bool:
-        """Whether this order meets the tolerance with plenty of devices."""
-        self.improved = False
+        """Whether this order meets the tolerance with plenty of devices.
+
+        A measure stops at the first run that fails, so an error is only a lower bound. Progress is
+        therefore taken from the order before, and not from the least error so far.
+        """
+        before, self.improved = self._order_error, False
         try:
-            projection = self._projection(order)
-            count = ample(projection, self._fit_tol)
+            count = ample(self._projection(order), self._fit_tol)
         except UnsupportedError:
             return False
-        if self.closest_error > self.tol and self._price(order, count // 3) > self.goal.budget:
+        is_seeking = self.closest_error > self.tol
+        if is_seeking and self._price(order, count // 3) > self.goal.budget:
             self.exhausted = True
             return False
-        return self._passes(order, count)
+        self._order_error = self._error(order, count)
+        if is_seeking and PROGRESS * before <= self._order_error:
+            self.with_more_devices(order)
+        self.improved = self._order_error < PROGRESS * before
+        return self._order_error <= self.tol
+
+    def with_more_devices(self, order: int) -> bool:
+        """Whether this order passes with a closer fit, which stays in force as far as it helps.
+
+        Where a further state brings nothing, the error is the sample's. Its fit sees currents, and
+        a run may be more sensitive to their slopes.
+        """
+        while self.tol < self._order_error < _NEAR * self.tol:
+            closer = self._fit_tol / _CLOSER_FIT
+            error = self._error(order, ample(self._projection(order), closer))
+            if not error < max(PROGRESS * self._order_error, self.tol):
+                break
+            self._fit_tol, self._order_error = closer, error
+        return self._order_error <= self.tol
 
     def thin_out(self, order: int) -> bool:
         """Look for the fewest devices at this order. True if that gives the cheapest model yet."""
         before = self.closest
         assert before is not None
         try:
-            most = ample(self._projection(order), self._fit_tol)
+            most = ample(projection := self._projection(order), self._fit_tol)
         except UnsupportedError:
             return False
-        if self._price(order, most) > before.cost:
-            # Only counts that would be cheaper are worth a simulation.
-            bar = _WORTHWHILE * before.cost
-            most = narrowed(lambda count: self._price(order, count) >= bar, -1, most) - 1
+        if self._errors.get((order, most)) != before.error:
+            most = self._most_that_gain(order, most, before)
         if most < 0 or not self._passes(order, most):
             return False
-        most = narrowed(partial(self._passes, order), -1, most, _SLACK)
-        # A sample is only locally optimal, so one that fails does not rule out a smaller one.
-        failed = max((n for at, n in self._errors if at == order and n < most), default=-1)
-        for count in range(failed - 1, int(0.8 * most), -1)[:4]:
-            self._passes(order, count)
+        # A model that fails shows it in one run, and one that passes takes all. So go upwards.
+        count = projection.needed(_SCANT * self._fit_tol, most)
+        while count and self._passes(order, count):
+            most, count = count, count // 2
+        while count < most and not self._passes(order, count):
+            growth = np.clip((self.last_error / self.tol) ** (1 / 4), *_MORE_DEVICES)
+            count = max(count + 1, min(int(count * growth), (count + most) // 2))
         return self.closest is not before
+
+    def _most_that_gain(self, order: int, most: int, best: Candidate) -> int:
+        """Only counts that would be cheaper than the best model are worth a simulation."""
+        bar, count = _WORTHWHILE * best.cost, min(most, 2 * best.model.system.device_count)
+        while count >= 0 and (price := self._price(order, count)) >= bar:
+            count = min(count - 1, round(count * bar / price))
+        return count
 
     def _projection(self, order: int) -> Projection:
         if order not in self._projections:
@@ -160,15 +192,18 @@ class _Search:
         return cost(realized(projection.weighted(projection.sample(count, refine=False))))
 
     def _passes(self, order: int, count: int) -> bool:
+        return self._error(order, count) <= self.tol
+
+    def _error(self, order: int, count: int) -> float:
         if (order, count) not in self._errors:
             projection = self._projection(order)
             model = projection.weighted(projection.sample(count))
             error = self._errors[order, count] = self.goal.measure(model)
             log.info("order %d with %d devices: error %.1e", order, count, error)
-            self.improved = error < PROGRESS * self.closest_error
             found = Candidate(model, error, cost(realized(model)) if error <= self.tol else np.inf)
             self.closest = min(filter(None, [self.closest, found]), key=self._rank)
-        return self._errors[order, count] <= self.tol
+        self.last_error = self._errors[order, count]
+        return self.last_error
 
     def _rank(self, candidate: Candidate) -> tuple[float, float]:
         return max(candidate.error, self.tol), candidate.cost

@@ -20,6 +20,7 @@ from netlist.expr import ZERO, Expr, derivative
 _TANGENT_WEIGHT = 0.1
 _OVERFLOW = 1e100  # amperes: the fit squares these values and sums them
 _WILD = 2.0  # times the true currents: a projected snapshot that gives more is scaled down to this
+_FEWEST_MIXTURES = 50  # of the snapshots: with fewer, a sample fits them and not what lies between
 _PORT_POINTS = 4  # frequencies at which the admittances at the pins are fitted
 _PORT_WEIGHT = 0.3
 _LOAD = 1e-2  # of a pin's own admittance: what a bench is taken to add to it at the least
@@ -88,7 +89,7 @@ class Forces:
         away = _centred(self._Z, self.study.run_of[self.study.few]) * self.study.few_weights
         F /= np.sqrt(np.sum(away * (stiffness @ away))) or self.study.size
         strength = np.linalg.norm(F, axis=0)
-        mixtures, _ = pod((strength[:, None] * values).T, 3 * len(F) + 10)
+        mixtures, _ = pod((strength[:, None] * values).T, max(3 * len(F) + 10, _FEWEST_MIXTURES))
         return F, values @ mixtures
 
     @cached_property
