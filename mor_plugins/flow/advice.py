@@ -34,7 +34,8 @@ def with_advice(rounds: Rounds) -> tuple[list[BlockResult], Verdict]:
     if tol is None or not (left or rounds.failures):
         return results, verdict
     misses = _final_misses(rounds, left, tol)
-    if rounds.request.judge != MEAS and _is_drift(misses, tol):
+    has_time = any(each.analysis.kind == "tran" for each in rounds.given.bench)
+    if has_time and rounds.request.judge != MEAS and _is_drift(misses, tol):
         verdict.notes.append(DRIFT_ADVICE)
     elif rounds.request.may_leave and _matter(rounds, results, left):
         is_measured = any(k in rounds.trials.misses for k in left)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -14,7 +15,7 @@ from netlist.expr.tree import ONE, ZERO, Call, Const, Expr, Var, call, substitut
 _MAX_DEGREE = 12  # of a polynomial that is expanded: nested powers would have no bound
 _X = Var("x0")
 
-Polynomials = dict[Expr, Polynomial]
+Polynomials = dict[Expr, Any]  # of `Polynomial`, whose coefficients may be live numbers
 
 
 def antiderivative(slope: Expr, own: Expr) -> Expr | None:
@@ -71,10 +72,10 @@ def _of_inverse(node: Expr, known: Polynomials) -> Expr | None:
         case Call("pow", (a, Const(exponent))) if node not in known:
             return _of_power(a, -exponent, known)
         case _ if node in known and known[node].degree() == 2:
-            a, b, c = known[node].coef
-            if 4 * a * c > b * b:
-                root = call("sqrt", 4 * a * c - b * b)
-                return 2 / root * call("atan", 2 * c / root * _X + b / root)
+            c0, c1, c2 = known[node].coef
+            if 4 * c0 * c2 > c1 * c1:
+                root = call("sqrt", 4 * c0 * c2 - c1 * c1)
+                return 2 / root * call("atan", 2 * c2 / root * _X + c1 / root)
     return None
 
 
