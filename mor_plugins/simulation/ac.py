@@ -77,7 +77,7 @@ def _with_fixed_pivots(
     at = np.zeros(1, dtype=np.int64)
     omegas = np.ascontiguousarray(omegas, dtype=float)
     while (first := int(at[0])) < len(omegas):
-        # Numba reports a complex pivot of exactly zero by an exception.
+        # Numba raises an exception at a complex pivot of exactly zero.
         with suppress(np.linalg.LinAlgError, ZeroDivisionError):
             _run(_pivoted(E, A, B, C, omegas[first]), omegas, at, H)
         at[0] = max(at[0], first + _FEWEST_POINTS)  # Pivots that fail at once are not worth it.

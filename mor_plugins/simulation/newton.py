@@ -145,7 +145,7 @@ def _factorize(net: Network, alpha: float) -> bool:
 
 @inner
 def _exchange(row: np.ndarray, lu: Factors, is_kept: bool) -> None:
-    """Copy the factors from a row of the shelf if they are kept there, and otherwise into it."""
+    """Copy the factors from a row of the shelf if they are kept there, or else into it."""
     first = 2
     for values in (lu.L.value, lu.U.value, lu.inverse_pivots):
         stored = row[first : first + len(values)]

@@ -30,17 +30,19 @@ class Packed(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """L by columns and U by rows. L has a unit diagonal, and that of U is held inverted.
+    """L by columns and U by rows, both with a unit diagonal, and the pivots between them.
 
     Step k eliminates `columns[k]`. `above` has the columns of U, and as each value its place in U.
     `panels` marks, for L and for U, where four in a row share their pattern, as most of the long
-    ones do. One pass through that pattern then serves all four.
+    ones do. One pass through that pattern then serves all four. The first `short` have so few
+    entries that one loop runs through them all.
     """
 
     L: Packed
     U: Packed
     above: Packed
     panels: np.ndarray
+    short: int
     inverse_pivots: np.ndarray
     columns: np.ndarray
     work: np.ndarray
@@ -128,7 +130,8 @@ def allocate_factors(pattern: Matrix, columns: np.ndarray, kind: type = float) -
     above = pack(upper.tocsc())
     above = above._replace(value=above.value.astype(np.uint32))
     panels, steps = np.array([_panels(L), _panels(U)]), columns.astype(np.uint32)
-    return Factors(L, U, above, panels, np.zeros(n, kind), steps, np.zeros(n, kind))
+    short = int(np.argmax(_SHORT * np.arange(n + 1) - L.start))
+    return Factors(L, U, above, panels, short, np.zeros(n, kind), steps, np.zeros(n, kind))
 
 
 def _panels(M: Packed) -> np.ndarray:
@@ -238,14 +241,14 @@ def _forward(y: np.ndarray, L: Packed, j: int, is_panel: bool) -> int:
 
 
 @inlined
-def _backward(y: np.ndarray, lu: Factors, j: int, is_panel: bool) -> int:
+def _backward(y: np.ndarray, U: Packed, j: int, is_panel: bool) -> int:
     """Solve for y[j], or for the whole panel that ends there. Returns how many rows that was."""
-    U, v, inverses = lu.U, lu.U.value, lu.inverse_pivots
+    v = U.value
     s, d = U.start[j], y[j]
     if not is_panel:
         for i in range(s, U.start[j + 1]):
             d -= v[i] * y[U.index[i]]
-        y[j] = d * inverses[j]
+        y[j] = d
         return 1
     a, b, c = y[j - 3], y[j - 2], y[j - 1]
     p, q, r = (
@@ -256,10 +259,10 @@ def _backward(y: np.ndarray, lu: Factors, j: int, is_panel: bool) -> int:
     for i in range(np.uint32(U.start[j + 1] - s)):
         x = y[U.index[s + i]]
         a, b, c, d = a - v[p + i] * x, b - v[q + i] * x, c - v[r + i] * x, d - v[s + i] * x
-    d = y[j] = d * inverses[j]
-    c = y[j - 1] = (c - v[r - 1] * d) * inverses[j - 1]
-    b = y[j - 2] = (b - v[q - 2] * c - v[q - 1] * d) * inverses[j - 2]
-    y[j - 3] = (a - v[p - 3] * b - v[p - 2] * c - v[p - 1] * d) * inverses[j - 3]
+    c -= v[r - 1] * d
+    b -= v[q - 2] * c + v[q - 1] * d
+    a -= v[p - 3] * b + v[p - 2] * c + v[p - 1] * d
+    y[j - 3], y[j - 2], y[j - 1], y[j] = a, b, c, d
     return 4
 
 
@@ -272,7 +275,8 @@ def eliminate(lu: Factors, k: int) -> float:
         j = above.index[at]
         at = np.uint32(at + _forward(work, L, j, lu.panels[0, j] and j + 3 < k))
     for p in range(above.start[k], stop):
-        lu.U.value[above.value[p]], work[above.index[p]] = work[above.index[p]], 0.0
+        j = above.index[p]
+        lu.U.value[above.value[p]], work[j] = work[j] * lu.inverse_pivots[j], 0.0
     inverse, work[k] = 1 / work[k], 0.0
     lu.inverse_pivots[k] = inverse
     largest = 0.0 if abs(inverse) < np.inf else np.inf
@@ -285,15 +289,18 @@ def eliminate(lu: Factors, k: int) -> float:
 @inner
 def solve(lu: Factors, b: np.ndarray, x: np.ndarray) -> None:
     """x = M^-1 b. Overwrites b."""
-    L, n = lu.L, np.uint32(len(b))
-    j = np.uint32(0)
-    if len(L.index) <= _SHORT * n:
-        for p in range(np.uint32(len(L.index))):
-            b[L.index[p]] -= L.value[p] * b[L.owner[p]]
-        j = n
+    L, U, n, j = lu.L, lu.U, np.uint32(len(b)), np.uint32(lu.short)
+    for p in range(L.start[j]):
+        b[L.index[p]] -= L.value[p] * b[L.owner[p]]
     while j < n:
         j = np.uint32(j + _forward(b, L, j, lu.panels[0, j]))
-    while j > 0:
-        j = np.uint32(j - _backward(b, lu, np.uint32(j - 1), j > 3 and lu.panels[1, j - 4]))
+    for k in range(n):
+        b[k] *= lu.inverse_pivots[k]
+    while j > lu.short:
+        j = np.uint32(j - _backward(b, U, np.uint32(j - 1), j > 3 and lu.panels[1, j - 4]))
+    count = U.start[j]
+    for step in range(count):
+        p = np.uint32(count - 1 - step)
+        b[U.owner[p]] -= U.value[p] * b[U.index[p]]
     for k in range(n):
         x[lu.columns[k]] = b[k]

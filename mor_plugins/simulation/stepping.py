@@ -33,6 +33,7 @@ _NODES = np.array([0.0, 2 * GAMMA, MIDDLE, 1.0])
 _SAFETY = 0.85  # of the step that the error estimate allows, so that few steps are rejected
 _GROWTH = 5.0  # from one step to the next, at most: the estimate holds only nearby
 _MOST_FORCED = 1000  # shortest steps taken despite their error: a jump needs only a few
+_HARDLY_LOWER, _UNFILTERED_STEPS = 0.8, 7  # An estimate so much higher costs 7% of a step's length.
 _ITERATIONS = 14  # of Newton's method in a stage: then a shorter step is the cheaper cure
 
 
@@ -55,7 +56,7 @@ _WEIGHTS, _ERROR_WEIGHTS = _tableau()
 MORE = 3  # a status: the record is full
 
 # The entries of `Run.clock`.
-NOW, STEP, LAST_STEP, NEXT_STOP, RECORDED, FORCED, CLOCK = range(7)
+NOW, STEP, LAST_STEP, NEXT_STOP, RECORDED, FORCED, UNFILTERED, CLOCK = range(8)
 # The rows of `Run.vectors`: stage states, then in pivot order their charge rates.
 STAGE, RATE, BEFORE, CHARGE, RIGHT, KNOWN, TOLERANCE, LOW, HIGH, ERROR, VECTORS = (
     0, 4, 8, 9, 10, 11, 12, 13, 14, 15, 16,
@@ -163,15 +164,19 @@ def _stages(net: Network, drive: Drive, run: Run, h: float, end: float) -> int:
 
 
 @inner
-def _truncation_error(net: Network, v: np.ndarray, h: float) -> float:
-    """The estimate, filtered twice, so that stiff and index-2 components do not count."""
+def _truncation_error(net: Network, v: np.ndarray, clock: np.ndarray, h: float) -> float:
+    """The estimate, filtered twice, so that stiff and index-2 components do not count.
+
+    The second filter only lowers it. Where it hardly does, a few steps that pass do without.
+    """
     laws, b = net.laws, v[KNOWN]
     for i in range(len(b)):
         b[i] = 0.0
     _add_rates(b, v, _ERROR_WEIGHTS)
     solve(net.lu, b, v[ERROR])
     once = largest_ratio(v[ERROR], v[TOLERANCE])
-    if once < 0.05:
+    clock[UNFILTERED] -= 1
+    if once < 0.05 or (once < 0.9 and clock[UNFILTERED] >= 0):
         return once
     for i in range(len(b)):
         b[i] = 0.0
@@ -182,7 +187,9 @@ def _truncation_error(net: Network, v: np.ndarray, h: float) -> float:
         add_column(b, net.feeds, laws.owner[a], laws.capacitance[a] * laws.arguments[a])
     add_product(b, net.E, v[ERROR], 1 / (GAMMA * h))
     solve(net.lu, b, v[ERROR])
-    return min(once, largest_ratio(v[ERROR], v[TOLERANCE]))
+    twice = largest_ratio(v[ERROR], v[TOLERANCE])
+    clock[UNFILTERED] = _UNFILTERED_STEPS if twice > _HARDLY_LOWER * once else 0
+    return min(once, twice)
 
 
 @inner
@@ -249,7 +256,7 @@ def advance(net: Network, drive: Drive, run: Run) -> int:
             clock[STEP], clock[LAST_STEP], net.flags[STALE], growth = h / 5, 0.0, 1.0, 1.0
             evaluate(net.laws, net.reads, v[0], clock[NOW], np.bool_(False))
             continue
-        error = _truncation_error(net, v, h) / run.leniency
+        error = _truncation_error(net, v, clock, h) / run.leniency
         rough = _roughness(v) if run.leniency == 1 else 0.0
         # A jump in an algebraic state is rough at any step, so roughness only counts so far.
         wanted = max(_SAFETY * h / (rough + 1e-9) ** (1 / 3), finest)
