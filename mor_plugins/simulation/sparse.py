@@ -300,7 +300,7 @@ def solve(lu: Factors, b: np.ndarray, x: np.ndarray) -> None:
         j = np.uint32(j - _backward(b, U, np.uint32(j - 1), j > 3 and lu.panels[1, j - 4]))
     count = U.start[j]
     for step in range(count):
-        p = np.uint32(count - 1 - step)
-        b[U.owner[p]] -= U.value[p] * b[U.index[p]]
+        at = np.uint32(count - 1 - step)
+        b[U.owner[at]] -= U.value[at] * b[U.index[at]]
     for k in range(n):
         x[lu.columns[k]] = b[k]
