@@ -135,11 +135,26 @@ def test_the_exam_judges_the_noise_of_the_text(tmp_path, monkeypatch):
     [
         ([".model poly r kf=1e-10", *rc(more=" poly")], "flicker noise"),
         ([*rc(), "Rx n9 0 -1meg"], "negative resistor"),
+        ([x.replace(" 50", " r={50+0*temper}") for x in rc()], "formula"),
     ],
 )
 def test_a_block_whose_noise_cannot_be_kept_stays(tmp_path, cards, why):
     reduction = Case(tmp_path, "a b", cards).reduce(DRIVEN)
     assert not reduction.replaced and why in repr(reduction)
+
+
+def test_a_method_that_loses_the_noise_says_so(tmp_path):
+    with pytest.raises(InputError, match="ticer cannot keep its noise"):
+        mor.reduce(Case(tmp_path, "a b", UNEVEN).full, "ticer", order=5, fmax=1e8, noise=True)
+
+
+def test_merged_devices_are_judged_by_the_noise_in_the_bench(tmp_path, ngspice):
+    fingers = [f"M{k} b g 0 0 nch w=4u l=1u" for k in range(8)]
+    case = Case(tmp_path, "a b", [".model nch nmos(level=1 vto=0.5)", "Rg a g 20k", *fingers])
+    bias = "V1 a 0 0.8 ac 1\nVd d 0 3\nRl d b 1k"
+    (block,) = case.reduce(f"{bias}\n.{SWEEP}", "merge").blocks
+    assert "noise: kept in the bench" in case.small.read_text() and block.facts["devices"] == 8
+    assert max(in_ngspice(case, bias, "v(b)")) < 1e-3
 
 
 @pytest.mark.parametrize("dialect", ["ltspice", "hspice", "pspice", "xyce"])
@@ -155,6 +170,14 @@ def test_the_correlation_between_pins_is_judged():
     judge = PortNoise(block, (1e3, 1e6))
     assert judge.error(with_noise(block, 1.02**2 * Q)) == pytest.approx(0.02, rel=1e-3)
     assert judge.error(with_noise(block, np.diag(Q.diagonal()))) > 0.1
+
+
+def test_one_pin_among_many_is_judged_by_its_own_noise():
+    pins = [f"p{k}" for k in range(100)]
+    deck = parse_deck("\n".join(["t", *(f"R{x} {x} 0 {k + 1}k" for k, x in enumerate(pins)), ""]))
+    block = multiport(flatten(deck), pins, noise=True)
+    louder = with_noise(block, block.system.noise.toarray() * np.r_[np.ones(99), 1.02])
+    assert PortNoise(block, (1e3, 1e6)).error(louder) == pytest.approx(0.01, rel=0.02)
 
 
 def test_a_false_slow_current_shows_with_the_pins_open():

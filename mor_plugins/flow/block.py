@@ -121,6 +121,9 @@ def reduce_block(task: Task) -> BlockResult:
         return replace(task.before, reason=refusal.cause, facts={"broke_down": True})
     except UnsupportedError as refusal:
         return replace(task.before, reason=refusal.cause)
+    if task.noisy and task.noisy.has_lost_noise(found.model):
+        method = found.reduced.facts["method"]
+        return replace(task.before, reason=f"{method} cannot keep its noise (--no-noise drops it)")
     error = found.error or 0.0  # The exam's error will take the place of the search's.
     if found.error is None and task.judge is None:
         error = goal.measure(found.model)

@@ -72,6 +72,10 @@ class NoisyModels:
             return 0.0
         return self._ports.error(linear) if len(linear.pins) == len(self._ports.pins) else np.inf
 
+    def has_lost_noise(self, model: Multiport) -> bool:
+        """Whether the method carried no noise into this model, and none could be fitted to it."""
+        return bool(self.block.system.noise.nnz and not self.written(model).system.noise.nnz)
+
     @cached_property
     def _ports(self) -> PortNoise:
         return PortNoise(linear_part(self.block), self.band)

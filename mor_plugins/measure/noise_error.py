@@ -13,7 +13,8 @@ from netlist.analyses import INOISE, INOISE_TOTAL, ONOISE, ONOISE_TOTAL
 
 # Per root hertz, the noise of a tenth of a nano-ohm and that of 1e16 ohms: less is none at all.
 _FAINTEST = {"v": 1e-15, "i": 1e-18}
-_QUIET = 0.1  # of the largest density at the pins: a smaller one is judged as if it were this
+# A density counts as no less than these shares of the largest at its operating point, and at any.
+_QUIET, _TURNED_OFF = 0.1, 0.01
 _PASS_BAND = 1e-3  # of the largest gain: where a deck shows no input noise, less is not judged
 _COARSE = 10.0  # times the tolerance: totals that differ by more are named as not examined
 
@@ -73,9 +74,12 @@ def _at_pins(full: Waveforms, reduced: Waveforms) -> dict[str, float]:
     errors: dict[str, float] = {}
     for unit, faintest in _FAINTEST.items():
         names = [name for name in full.columns if name[0] == unit]
-        largest = np.max([full[name] for name in names], axis=0, initial=0.0)
-        floor = np.maximum(_QUIET * largest, faintest)
-        errors |= {name: _worst(full[name], reduced[name], floor) for name in names}
+        anywhere = np.max([full[name] for name in names], axis=0, initial=0.0)
+        for point in dict.fromkeys(name.split()[-1] for name in names):
+            here = [name for name in names if name.split()[-1] == point]
+            floor = np.max([_QUIET * full[name] for name in here], axis=0)
+            floor = np.maximum(floor, np.maximum(_TURNED_OFF * anywhere, faintest))
+            errors |= {name: _worst(full[name], reduced[name], floor) for name in here}
     return errors
 
 
