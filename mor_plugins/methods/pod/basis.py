@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from mor_plugins.contracts import Goal
 from mor_plugins.errors import UnsupportedError
@@ -16,21 +15,23 @@ from mor_plugins.linalg.factor import Factor
 from mor_plugins.linalg.pod import pod
 from mor_plugins.measure.waveform_error import AT_REST
 from mor_plugins.methods.pod.condensation import Condensation
+from mor_plugins.methods.pod.energy import definite, mean_jacobians, typical_rate
 from mor_plugins.methods.pod.laws import RunLaws
-from mor_plugins.methods.pod.structure import Rates, coordinates, nets, with_firm_constraints
+from mor_plugins.methods.pod.structure import Rates, coordinates, nets, sides, with_firm_constraints
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.nonlinear import NonlinearSystem, device_states
+from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import at_point
 from mor_plugins.systems.trajectory import Trajectory
-from netlist.devices import Matrix, argument
-from netlist.expr import ZERO, derivative
+from netlist.devices import Matrix
 
 _PER_RUN = 120  # snapshots
 _FEW_PER_RUN = 30  # of those, at the least, for the laws of the devices
 _FEW_VALUES = 10_000  # devices times snapshots in a run, which cost next to nothing
-_KRYLOV_POINTS = 4
-_KRYLOV_WEIGHT = 0.1
-_MOST_RESTS = 6
+_AVERAGED = 50  # snapshots over which the devices' slopes are averaged
+_FIRST_MODES = 30  # are found at once, which is enough for most blocks
+_KRYLOV_POINTS = 4  # frequencies of the small signals: one or two in each decade that matters
+_KRYLOV_WEIGHT = 0.1  # of a pin's swing: the runs show most of what these signals do already
+_MOST_RESTS = 6  # operating points, each of which costs a factorization for each frequency
 _SLOW = 1e-2  # of the typical rate: at rest, a state that nothing else holds counts as this slow
 
 
@@ -51,48 +52,29 @@ class Study:
         self.times = np.concatenate([run.times[k] for run, k in zip(runs, picks, strict=True)])
         self.run_of = np.repeat(np.arange(len(runs)), [len(k) for k in picks])
         self.start, self.laws = self.states[:, 0], RunLaws(block.system, runs)
+        self._prepare_norms(runs, band)
 
-        E, G = (_definite(M) for M in self._mean_jacobians())
-        self.rate = _typical_rate(E, runs, band)
-        self.condensation = Condensation()
-        if (kept := coordinates(block, (G + self.rate * E).diagonal())) is None:
-            firm, ohms = with_firm_constraints(block, (G + self.rate * E).diagonal())
-            self.block, kept = replace(block, system=firm), np.arange(len(block.pins))
-            G = _definite(self._mean_jacobians()[1]) + sp.diags_array(ohms)
-            self.condensation = Condensation(self.block)
-        form, self.kept = self.block.system, kept
-        self.inner = np.setdiff1d(np.arange(form.order), self.kept)
-        self.energy = sp.csr_array(G + self.rate * E)
-        self._weigh(runs)
-
-        diagonal, swings = self.energy.diagonal(), self._swings()
-        # A state that stores and dissipates nothing still needs some weight.
-        typical = np.mean(diagonal * swings**2) / swings**2
-        least = sp.diags_array(np.where(diagonal > 0, 1e-10 * diagonal, 1e-3 * typical))
-        self.energy += least
-        self.speeds = 2 * np.pi * np.array(band) if band else self.rate * np.array([_SLOW, 1.0])
-        self.resting = sp.csr_array(G + _SLOW * self.rate * E + least)
-
-        E, A = (sp.csr_array(M) for M in form.jacobians(self.start))
+        E, A = (sp.csr_array(M) for M in self.block.system.jacobians(self.start))
         self.lift = self._lift(E, A)
         self.nets = nets(self.rate * E - A, len(block.pins))
-        inside = self.states[self.inner] - self.lift @ self.states[self.kept]
         # A run of one point is an operating point, about which small signals must be right.
         resting = [0, *(k for k, run in enumerate(runs) if len(run.times) == 1)]
         distinct = {(runs[k].states[:, 0].tobytes(), repr(runs[k].point)): k for k in resting}
         self.rest_runs = list(distinct.values())[:_MOST_RESTS]
         self.rests = [runs[k].states[:, 0] for k in self.rest_runs]
         self.small_signals = [
-            self._krylov(at_point(form, runs[k].point), x, swings, band)
+            self._krylov(at_point(self.block.system, runs[k].point), x, self._swings, band)
             for k, x in zip(self.rest_runs, self.rests, strict=True)
         ]
-        krylov = [self._in_each_net(X) for X in self.small_signals]
-        snapshots = np.zeros((form.order, inside.shape[1] + sum(X.shape[1] for X in krylov)))
-        snapshots[self.inner] = np.hstack([inside * self.weights, *krylov])
+
+        inside = self.states[self.inner] - self.lift @ self.states[self.kept]
+        columns = np.hstack([inside * self.weights, *map(self._in_each_net, self.small_signals)])
+        snapshots = np.zeros((len(self.start), columns.shape[1]))
+        snapshots[self.inner] = columns
         self._snapshots = self.condensation.trial(snapshots)[self.inner]
         self._rank = 0
         self._modes, self.singular_values = np.zeros((len(self.inner), 0)), np.zeros(0)
-        self._extend(30)
+        self._extend(_FIRST_MODES)
 
     @classmethod
     def of(cls, block: Multiport, goal: Goal) -> Study:
@@ -139,6 +121,26 @@ class Study:
     def model(self, system: NonlinearSystem) -> Multiport:
         return replace(self.block, system=system, signals=())
 
+    def _prepare_norms(self, runs: Sequence[Trajectory], band: tuple[float, float] | None) -> None:
+        """`energy` weighs the states in motion, and `resting` at DC."""
+        E, G = self._mean_jacobians()
+        self.rate, self.condensation = typical_rate(E, runs, band), Condensation()
+        self.speeds = 2 * np.pi * np.array(band) if band else self.rate * np.array([_SLOW, 1.0])
+        if (kept := coordinates(self.block, (G + self.rate * E).diagonal())) is None:
+            firm, ohms = with_firm_constraints(self.block, (G + self.rate * E).diagonal())
+            self.block, kept = replace(self.block, system=firm), np.arange(len(self.block.pins))
+            G = self._mean_jacobians()[1] + sp.diags_array(ohms)
+            self.condensation = Condensation(self.block)
+        self.kept, self.inner = kept, np.setdiff1d(np.arange(len(self.start)), kept)
+        self.energy = sp.csr_array(G + self.rate * E)
+        self._weigh(runs)
+        # A state that stores and dissipates nothing still needs some weight.
+        diagonal = self.energy.diagonal()
+        typical = np.mean(diagonal * self._swings**2) / self._swings**2
+        least = sp.diags_array(np.where(diagonal > 0, 1e-10 * diagonal, 1e-3 * typical))
+        self.energy += least
+        self.resting = sp.csr_array(G + _SLOW * self.rate * E + least)
+
     def _weigh(self, runs: Sequence[Trajectory]) -> None:
         """An error counts by the swing of its own run, so each run is scaled to the same swing.
 
@@ -164,6 +166,7 @@ class Study:
         self.few = np.flatnonzero(places % strides == 0)
         self.few_weights = (self.weights * np.sqrt(strides))[self.few]
 
+    @cached_property
     def _swings(self) -> np.ndarray:
         """How far each state moves in the scaled runs."""
         runs = (self.states[:, self.run_of == k] * gain for k, gain in enumerate(self._gains))
@@ -173,13 +176,13 @@ class Study:
 
     def _in_each_net(self, X: np.ndarray) -> np.ndarray:
         """The interior of small signals, each as large in the nets that it only leaks into."""
-        inside, nets = X[self.inner] - self.lift @ X[self.kept], self.nets[self.inner]
-        for net in np.unique(nets[nets >= 0]):
-            reached = abs(X[self.nets == net]).max(axis=0)
-            is_faint = (reached > 0) & ~X[self.kept[self.nets[self.kept] == net]].any(axis=0)
-            inside[np.ix_(nets == net, is_faint)] *= (
-                abs(X).max(axis=0)[is_faint] / reached[is_faint]
-            )
+        inside = X[self.inner] - self.lift @ X[self.kept]
+        for net in np.unique(self.nets[self.nets >= 0]):
+            is_mine = self.nets == net
+            reached = abs(X[is_mine]).max(axis=0)
+            is_faint = (reached > 0) & ~X[self.kept[is_mine[self.kept]]].any(axis=0)
+            gains = abs(X).max(axis=0)[is_faint] / reached[is_faint]
+            inside[np.ix_(is_mine[self.inner], is_faint)] *= gains
         return np.asarray(inside)
 
     def _mode_count(self, order: int) -> int:
@@ -198,7 +201,10 @@ class Study:
             self._rank = max(modes, 2 * self._rank)
             M = self.energy[self.inner][:, self.inner]
             modes_of, values_of = [self._modes[:, :0]], [np.zeros(0)]
-            for side in self._sides(M):
+            labels = sides(self.block, self.inner, M, self.nets)
+            has_modes = ~np.isin(self.inner, np.r_[self.rates.states, self.condensation.solved])
+            for label in np.unique(labels[has_modes]):
+                side = np.flatnonzero((labels == label) & has_modes)
                 U, values = pod(self._snapshots[side], self._rank, M[side][:, side])
                 modes_of.append(np.zeros((len(self.inner), len(values))))
                 modes_of[-1][side] = U
@@ -207,39 +213,11 @@ class Study:
             best = np.argsort(-merged, kind="stable")[: self._rank]
             self._modes, self.singular_values = np.hstack(modes_of)[:, best], merged[best]
 
-    def _sides(self, M: Matrix) -> list[np.ndarray]:
-        """Sets of inner states that each get modes of their own.
-
-        In each net they are those that resistors and capacitors join to what a device reads, or
-        else to what one feeds, and the others. Devices then read fewer modes, and the currents of
-        inductors need not move in step with the voltages. The currents of sources are a set too.
-        """
-        form, inner = self.block.system, self.inner
-        labels = connected_components(M, directed=False)[1]
-        is_read = np.zeros(form.order, dtype=bool)
-        for group in form.devices:
-            for R in group.reads:
-                is_read[R.nonzero()[1]] = True
-        kinds = np.zeros(len(inner), dtype=int)
-        for kind, marks in enumerate([device_states(form), is_read], 1):
-            kinds[np.isin(labels, labels[marks[inner]])] = kind
-        kinds[(self.block.is_current & (form.E.diagonal() == 0))[inner]] = 3
-        keys = 4 * self.nets[inner] + kinds
-        has_modes = ~np.isin(inner, np.r_[self.rates.states, self.condensation.solved])
-        return [np.flatnonzero((keys == key) & has_modes) for key in np.unique(keys)]
-
     def _mean_jacobians(self) -> tuple[Matrix, Matrix]:
-        """The capacitances and conductances, with each device's slopes averaged over the runs."""
-        form, some = self.block.system, slice(None, None, max(len(self.times) // 50, 1))
-        totals = [form.E, -form.A]
-        for group in self.laws.in_runs(form.devices, self.run_of[some]):
-            for j, law in enumerate([group.law.charge, group.law.current]):
-                for k, R in enumerate(group.reads):
-                    if (slope := derivative(law, argument(k).name)) != ZERO:
-                        values = group.evaluate(slope, self.states[:, some], self.times[some])
-                        mean = np.nan_to_num(abs(values), posinf=0).mean(axis=1)
-                        totals[j] = totals[j] + group.feeds @ (sp.diags_array(mean) @ R)
-        return self.rates.as_charges(*totals), totals[1]
+        form, some = self.block.system, slice(None, None, max(len(self.times) // _AVERAGED, 1))
+        groups = self.laws.in_runs(form.devices, self.run_of[some])
+        E, G = mean_jacobians(form, groups, self.states[:, some], self.times[some])
+        return definite(self.rates.as_charges(E, G)), definite(G)
 
     def _lift(self, E: Matrix, A: Matrix) -> np.ndarray:
         for s in (0.0, 1e-6 * self.rate):
@@ -281,29 +259,3 @@ class Study:
                 continue
             vectors.append(response * sizes * min(1.0, self.rate / s))
         return np.hstack(vectors)
-
-
-def _definite(M: Matrix) -> Matrix:
-    """The reciprocal part of M, with the diagonal raised until it is semidefinite."""
-    M = sp.csr_array(M)
-    mutual = sp.csr_array(((M + M.T) / 2).multiply((M != 0).multiply(M.T != 0)))
-    diagonal = mutual.diagonal()
-    off = abs(mutual).sum(axis=1) - abs(diagonal)
-    return mutual + sp.diags_array(np.maximum(abs(diagonal), off) - diagonal)
-
-
-def _typical_rate(E: Matrix, runs: Sequence[Trajectory], band: tuple[float, float] | None) -> float:
-    """The root-mean-square angular frequency of the stored energy, in the fastest run."""
-    rates = [0.0]
-    for run in runs:
-        if len(run.times) > 2:
-            some = slice(None, None, max(len(run.times) // 200, 1))
-            X, steps = run.states[:, some], np.diff(run.times[some])
-            moves, away = np.diff(X), X[:, 1:] - X @ np.append(0, steps)[:, None] / steps.sum()
-            stored = np.einsum("ij,ij->j", away, E @ away) @ steps
-            if stored > 0:
-                rates.append(
-                    np.sqrt(np.einsum("ij,ij->j", moves, E @ moves) @ (1 / steps) / stored)
-                )
-    low, high = 2 * np.pi * np.array(band or (1e-6, 1e15))
-    return float(np.clip(max(rates) or high / 10, low, high))

@@ -12,7 +12,7 @@ from mor_plugins.contracts import Goal, Reduced
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.methods.pod.basis import Study
 from mor_plugins.methods.pod.sampled import Projection
-from mor_plugins.search.order import PATIENCE, PROGRESS, smallest
+from mor_plugins.search.order import PATIENCE, PROGRESS, growing, narrowed
 from mor_plugins.synthesis.cost import cost
 from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.multiport import Multiport
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_ORDER = 150  # Every device reads every state, so beyond this none is faster.
 _FAR_STRIDE, _NEAR_STRIDE = 1.5, 1.25  # of the order, far from the tolerance and near it
+_FINE_STRIDE = 1.06  # of the order, between one that failed and one that passed
 _PLATEAU = 0.2  # Above this error a model has captured nothing yet, which is no sign of a floor.
 _WORTHWHILE = 0.97  # of the best cost so far: a smaller gain is not worth a simulation
 _MORE_DEVICES = 1.1, 1.5  # the least and the most growth from a sample that fails to the next
@@ -55,8 +56,7 @@ def cheapest(study: Study, goal: Goal, tol: float) -> Candidate | None:
     The error is monotone in neither size, so every model that is returned was measured.
     """
     search = _Search(study, goal, tol)
-    lowest = smallest(search.try_order, search.orders(search.first_order), study.fixed - 1)
-    if lowest is None:
+    if (lowest := search.lowest_order()) is None:
         return search.closest
     search.thin_out(lowest)
     # The orders below may have failed for want of devices.
@@ -105,7 +105,23 @@ class _Search:
         values = self.study.singular_values
         return self.study.fixed + int(np.count_nonzero(values > 3 * self.tol**0.5 * values[:1]))
 
-    def orders(self, order: int) -> Iterator[int]:
+    def lowest_order(self) -> int | None:
+        """A model that fails shows it in one run, and one that passes takes all. So after a stride
+        has passed, the orders within it are tried from below.
+        """
+        failing = None
+        for order in self._orders(self.first_order):
+            if not self.try_order(order):
+                failing = order
+            elif failing is None:
+                return narrowed(self.try_order, self.study.fixed - 1, order)
+            else:
+                return next(
+                    filter(self.try_order, growing(failing + 1, order, _FINE_STRIDE)), order
+                )
+        return None
+
+    def _orders(self, order: int) -> Iterator[int]:
         """Rising orders from this one, while they bring progress."""
         idle = 0
         while True:
@@ -163,7 +179,7 @@ class _Search:
             most = self._most_that_gain(order, most, before)
         if most < 0 or not self._passes(order, most):
             return False
-        # A model that fails shows it in one run, and one that passes takes all. So go upwards.
+        # From below again, as for the orders.
         count = projection.needed(_SCANT * self._fit_tol, most)
         while count and self._passes(order, count):
             most, count = count, count // 2

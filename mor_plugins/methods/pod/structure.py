@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from mor_plugins.systems.multiport import Multiport
-from mor_plugins.systems.nonlinear import NonlinearSystem
+from mor_plugins.systems.nonlinear import NonlinearSystem, device_states
 from netlist.devices import Matrix
 
 _MOST_KEPT = 40  # states of constraints: each is a state of every model
@@ -100,3 +100,21 @@ def nets(K: Matrix, pins: int) -> np.ndarray:
     graph.eliminate_zeros()
     labels = connected_components(graph, directed=False)[1]
     return np.where(np.isin(labels, labels[:pins]), labels, -1)
+
+
+def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) -> np.ndarray:
+    """A label for each of the `inner` states, whose energy is M. Each label gets its own modes.
+
+    In each net there are the states that resistors and capacitors join to what a device reads,
+    those joined only to what one feeds, the currents of sources, and the others. Devices then read
+    fewer modes, and the currents of inductors need not move in step with the voltages.
+    """
+    form, joined = block.system, connected_components(M, directed=False)[1]
+    is_read = np.zeros(form.order, dtype=bool)
+    for group in form.devices:
+        for R in group.reads:
+            is_read[R.nonzero()[1]] = True
+    near = [np.isin(joined, joined[marks[inner]]) for marks in (is_read, device_states(form))]
+    is_source = (block.is_current & (form.E.diagonal() == 0))[inner]
+    kinds = np.select([is_source, *near], [3, 2, 1])
+    return np.unique(np.c_[net_of[inner], kinds], axis=0, return_inverse=True)[1].ravel()
