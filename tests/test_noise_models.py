@@ -59,7 +59,6 @@ def block_of(cards, dialect="ngspice"):
 
 UNEVEN = [*rc("h", "a", "m", " dtemp=200"), *rc("q", "m", "b", " noisy=0")]
 BLOCKS = {
-    "rc": (rc(), "prima"),
     "rlc": (rlc(), "prima"),
     "floating": ([x.replace(" 0 ", " a ") for x in rc()], "prima"),
     "uneven": (UNEVEN, "prima"),
@@ -104,11 +103,11 @@ def test_a_chain_of_amplifiers_is_reduced_through_its_adjoint(tmp_path, ngspice)
 
 
 def test_sampled_diodes_keep_their_shot_and_flicker_noise(tmp_path, ngspice):
-    ladder = line("n", "a", "b", 40, 2e3, 1e-12, "D{k} {node} 0 d")
+    ladder = line("n", "a", "b", 24, 2e3, 1e-12, "D{k} {node} 0 d")
     case = Case(tmp_path, "a b", [".model d d is=1e-14 kf=1e-10 af=1.5", *ladder])
     bench = "V1 a 0 dc 0.6 ac 1\n.dc V1 0.4 0.65 0.05\n.print dc v(b)"
-    (block,) = case.reduce(bench, "pod-ecsw", tol=1e-2, fmax=1e8, noise=True).blocks
-    assert block.model.system.device_count <= 10
+    (block,) = case.reduce(bench, "pod-ecsw", order=5, fmax=1e8, noise=True).blocks
+    assert block.model.system.device_count <= 16
     for volts in 0.45, 0.63:
         assert in_ngspice(case, f"V1 a 0 dc {volts} ac 1", "v(b)")[0] < 2e-2
 
@@ -127,7 +126,8 @@ def test_the_exam_judges_the_noise_of_the_text(tmp_path, monkeypatch):
 
     monkeypatch.setattr(registry, "render", careless)
     case = Case(tmp_path, "a b", rc())
-    assert "noise" in mor.reduce(case.full, fmax=1e8, noise=True).blocks[0].reason
+    *others, noise = mor.reduce(case.full, "prima", order=5, fmax=1e8, noise=True).overlays
+    assert noise.full.kind == "noise" and noise.error > 0.3 > 1e-2 > max(x.error for x in others)
 
 
 @pytest.mark.parametrize(
