@@ -45,9 +45,42 @@ def stepped(deck: Deck, most: int | None = None) -> list[tuple[dict[str, float],
     given one's `analyses` and `probes`; one that a card states by a stepped parameter follows it.
     With `most`, only so many points are taken, evenly spread from the first to the last.
     """
-    steps = [card for card in deck.top.intricate if card.kind == ".step"]
-    if not steps:
+    points = _points(deck)
+    if not points[0]:
         return [({}, deck)]
+    if most is not None and len(points) > most:
+        points = [points[round(k * (len(points) - 1) / (most - 1))] for k in range(most)]
+
+    nominal = replace(deck, analyses=[], probes=[], unsupported=[], notes=[])
+    read_analyses(nominal)
+    read_probes(nominal)
+    runs = []
+    for point in points:
+        plain = _deck_at(deck, point)
+        plain.analyses = _following(deck.analyses, nominal.analyses, plain.analyses)
+        plain.probes = _following(deck.probes, nominal.probes, plain.probes)
+        runs.append((_by_name(point), plain))
+    return runs
+
+
+def step_points(deck: Deck) -> list[dict[str, float]]:
+    """The values that `stepped` gives, without the work of making its decks."""
+    return [_by_name(point) for point in _points(deck)]
+
+
+def stepped_values(deck: Deck) -> dict[str, list[float]]:
+    """The values that `.step` cards give to parameters and to the temperature."""
+    points = _points(deck)
+    targets = [target for target in points[0] if target.owner is None]
+    return {target.name: [point[target] for point in points] for target in targets}
+
+
+def _by_name(point: Mapping[_Target, float]) -> dict[str, float]:
+    return {target.name: value for target, value in point.items()}
+
+
+def _points(deck: Deck) -> list[dict[_Target, float]]:
+    steps = [card for card in deck.top.intricate if card.kind == ".step"]
     sweeps = []
     for card in steps:
         with located(card):
@@ -60,34 +93,11 @@ def stepped(deck: Deck, most: int | None = None) -> list[tuple[dict[str, float],
     if (count := math.prod(len(rows) for _, rows in sweeps)) > limits.MAX_STEPPED_RUNS:
         cause = f".step asks for {count:,} runs, and the limit is {limits.MAX_STEPPED_RUNS:,}"
         raise InputError(cause, steps[-1].where)
-
-    nominal = replace(deck, analyses=[], probes=[], unsupported=[], notes=[])
-    read_analyses(nominal)
-    read_probes(nominal)
-    runs = []
-    points = list(itertools.product(*(rows for _, rows in reversed(sweeps))))
-    if most is not None and count > most:
-        points = [points[round(k * (count - 1) / (most - 1))] for k in range(most)]
-    for rows in points:
+    points = []
+    for rows in itertools.product(*(rows for _, rows in reversed(sweeps))):
         values = [value for row in reversed(rows) for value in row]
-        plain = _deck_at(deck, dict(zip(targets, values, strict=True)))
-        plain.analyses = _following(deck.analyses, nominal.analyses, plain.analyses)
-        plain.probes = _following(deck.probes, nominal.probes, plain.probes)
-        runs.append((dict(zip(names, values, strict=True)), plain))
-    return runs
-
-
-def stepped_values(deck: Deck) -> dict[str, list[float]]:
-    """The values that `.step` cards give to parameters and to the temperature."""
-    found = {}
-    for card in deck.top.intricate:
-        if card.kind == ".step":
-            with located(card):
-                targets, rows = _read_step(deck, card)
-            for target, values in zip(targets, zip(*rows, strict=True), strict=True):
-                if target.owner is None:
-                    found[target.name] = list(values)
-    return found
+        points.append(dict(zip(targets, values, strict=True)))
+    return points
 
 
 def _following(given: Sequence[Item], nominal: Sequence[Item], now: Sequence[Item]) -> list[Item]:

@@ -111,6 +111,7 @@ class Exam:
                 self._at_ports(k, model, band, attempt, verdict)
             if self.given.request.noise:
                 self.noise.examine(k, model, bands[k], own, verdict)
+        verdict.notes += self.points.remarks()
         verdict.skipped(None, *scope.unexamined(self.given.split.bench or self.given.split.deck))
         return verdict
 

@@ -15,6 +15,7 @@ from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.systems.box import Box
 from mor_plugins.systems.parametric import box_of
 from netlist.expr.live import Point
+from netlist.spice.sweeps import step_points
 
 _STREAM = 3  # sets these random numbers apart from the search's, and from the exam's others
 # Corners and inner points for each attempt. A run of the bench is far dearer than the response at
@@ -66,6 +67,14 @@ class Points:
     ) -> list[Finding]:
         box = box_of(self.given.blocks[k].model.system)
         return self._search(box, points_of(box, FOR_PINS, self.request.seed, attempt), examined_at)
+
+    def remarks(self) -> list[str]:
+        split = self.given.split
+        if not (split.space and split.bench):
+            return []
+        runs = len(self.inside.original.steps)
+        is_sample = len(step_points(split.bench)) > runs
+        return [f"{runs} points of .step were run, and others within its ranges"] * is_sample
 
     def _search(
         self, box: Box, points: Sequence[Point], examined_at: Callable[[Point], Finding | None]

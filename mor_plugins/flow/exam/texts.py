@@ -25,7 +25,7 @@ from netlist.flatten import flatten
 from netlist.mna import assemble
 from netlist.mna.noise import noise_sources
 from netlist.spice import parse_deck
-from netlist.spice.sweeps import stepped
+from netlist.spice.sweeps import step_points, stepped
 
 MOST_LIVE_STEPS = 5  # points of a .step at which the bench is run, if it steps live parameters
 
@@ -66,7 +66,7 @@ class Text:
         Live parameters are examined all over their ranges, so a few of their points will do.
         """
         deck, space = self.deck, self.split.space
-        is_live = space and all(x in space.box.ranges for x in stepped(deck, 2)[0][0])
+        is_live = space and all(x in space.box.ranges for x in step_points(deck)[0])
         return stepped(deck, MOST_LIVE_STEPS if is_live else None)
 
     @cached_property
