@@ -275,3 +275,17 @@ def test_bad_ranges_are_refused(cards, words, cause, tmp_path, capsys):
     full = saved(tmp_path, line(RC, bench=BENCH + cards))
     assert run(["reduce", str(full), "-o", str(tmp_path / "small.cir"), "--param", words]) == 2
     assert re.search(cause, capsys.readouterr().err)
+
+
+def test_wiring_that_is_scaled_as_a_whole_stays_plain_rc(tmp_path, ngspice):
+    """With a pin at every tenth node, no projection would be smaller."""
+    pins = " ".join(f"n{k}" for k in range(10, 300, 10))
+    loads = "".join(f"Rload{k} n{k} 0 50k\n" for k in range(10, 300, 10))
+    bench = BENCH.replace("a b line", f"a b {pins} line") + loads
+    section = "R<k> <a> <b> {(2+<k>/200)*r}\nC<k> <b> 0 {0.2p*c*c}"
+    full = saved(tmp_path, line(section, header=f"{pins} r=1 c=1", bench=bench))
+    result = mor.reduce(full, tol=TOL, params={"r": (0.5, 2), "c": (0.7, 1.5)})
+    assert result.method == "ticer" and result.blocks[0].reduced_elements < 200
+    small = mor.write(result, tmp_path / "small.cir")
+    commands = ["alterparam line r=1.9", "alterparam line c=1.4", "reset"]
+    assert error_in_ngspice(full, small, commands) < TOL

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adapters.spice.live import expression, live_cards, value_text, weight_cards
+from adapters.spice.live import expression, factor_texts, live_cards, value_text, weight_cards
 from adapters.spice.styles import STYLES, Style
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.synthesis import GROUND, synthesize
@@ -71,7 +71,7 @@ def render(model: Multiport, prefix: str, dialect: str = "ngspice") -> list[str]
 
     # The cards that gave the dialect away may be among those that the model replaces.
     lines = [] if dialect == "ngspice" else [dialects.MARK + dialect]
-    lines += weight_cards(network.live, prefix, style) if network.live else ()
+    lines += weight_cards(network, prefix, style)
     for settings, name in models.items():
         lines += style.wrap(f".model {name} D({' '.join(_settings(settings, style))})")
     counts: Counter[str] = Counter()
@@ -90,7 +90,7 @@ def _linear(network: Network, nodes: Sequence[str], prefix: str, style: Style) -
     over = siemens > allowed
     excess = Elements(np.tile(ends[over], 2), (siemens - allowed)[over])
     inductors = [f"L{prefix}{k + 1}" for k in range(len(network.inductors.values))]
-    cards = []
+    cards, factors = [], factor_texts(network, prefix)
     for letter, names, (terminals, values) in (
         ("R", nodes, (ends, 1 / allowed)),
         ("C", nodes, network.capacitors),
@@ -99,7 +99,9 @@ def _linear(network: Network, nodes: Sequence[str], prefix: str, style: Style) -
         ("G", nodes, joined(chained(network.controlled), excess)),
     ):
         for row, value in zip(terminals.tolist(), values.tolist(), strict=True):
-            cards.append(_Card(letter, f"{' '.join([names[k] for k in row])} {number(value)}"))
+            size = number(value)
+            size = style.computed % (size + factors[letter]) if letter in factors else size
+            cards.append(_Card(letter, f"{' '.join([names[k] for k in row])} {size}"))
     for k in np.flatnonzero(is_silent).tolist() if style.silent else ():
         cards[k] = _Card("R", f"{cards[k].text} {style.silent}")
     return cards

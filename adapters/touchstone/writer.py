@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -66,10 +67,13 @@ def _check_suffix(path: Path, ports: Mapping[str, int]) -> None:
 def _scattering(block: BlockResult) -> tuple[LinearSystem, list[str]]:
     """The system whose response is S, and the names of its ports."""
     from mor_plugins.systems.linear import LinearSystem
+    from mor_plugins.systems.parametric import ParametricSystem, at_nominal
     from mor_plugins.systems.scattering import with_ports
     from mor_plugins.systems.terminals import as_block, at_pins, driven
 
     model = block.model or as_block(with_ports(block.system))
+    if isinstance(model.system, ParametricSystem):
+        model = replace(model, system=at_nominal(model.system))
     if not model.is_linear:
         raise UnsupportedError(f"Touchstone holds linear models only, and {block.name} is not")
     if not model.pins:

@@ -9,7 +9,7 @@ from adapters.veriloga.syntax import expression
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import ParametricSystem, Term, follows
 from netlist.devices import Devices
-from netlist.expr import ONE, Const
+from netlist.expr import ONE
 from netlist.expr.live import TEMPERATURE, Live, formula
 from netlist.mna.junction import KELVIN, junction_parameters
 
@@ -42,7 +42,7 @@ class Parameters:
             return
         for k, term in enumerate(system.terms):
             weight = expression(term.weight, self._names)
-            is_constant = isinstance(term.weight, Const)
+            is_constant = term.weight == ONE
             yield "" if is_constant else self.module.variable(f"weight{k}", weight), term
 
     def of_device(self, group: Devices, j: int, prefix: str) -> dict[str, str]:

@@ -11,7 +11,7 @@ from typing import Any
 from mor_plugins import registry
 from mor_plugins.contracts import Goal, Reduced, Reducer
 from mor_plugins.errors import BreakdownError, MorError, PluginError, UnsupportedError
-from mor_plugins.search.faces import Face, around_devices
+from mor_plugins.search.faces import Face, around_devices, at_one_scale
 from mor_plugins.search.runner import Found, run
 from mor_plugins.synthesis.cost import elements
 from mor_plugins.systems.layout import Layout
@@ -20,6 +20,7 @@ from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.parametric import box_of
 from mor_plugins.systems.passivity import is_dissipative, is_passive
 from mor_plugins.systems.scattering import SParameters
+from mor_plugins.systems.uniform import Scaling
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,10 @@ def contest(given: Any, goal: Goal) -> Reduced:
     `UnsupportedError` with each method's reason; for matrices the closest model is returned.
     """
     field = _Field(given, goal)
-    field.hold(Face(given, goal, lambda model: model), 1.0)
+    if isinstance(given, Multiport) and (scaling := Scaling.of(given.system)):
+        field.hold(at_one_scale(given, goal, scaling), 1.0)
+    if field.best is None:
+        field.hold(Face(given, goal, lambda model: model), 1.0)
     if isinstance(given, Multiport) and not given.is_linear and goal.order is None:
         face = around_devices(given, goal)
         if _may_keep_devices(face.system, field.best):

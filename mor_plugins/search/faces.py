@@ -12,16 +12,18 @@ import numpy as np
 from mor_plugins.contracts import Goal, Reducer
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.memo import Memo
+from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.base import System, inheriting
 from mor_plugins.systems.layout import Layout
 from mor_plugins.systems.linear import LinearSystem
-from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.multiport import Multiport, block_at
 from mor_plugins.systems.noise import Adjoint, needs_adjoint
 from mor_plugins.systems.opened import Opened
 from mor_plugins.systems.ports import PortView
 from mor_plugins.systems.realization import sparsify
 from mor_plugins.systems.scattering import SParameters
 from mor_plugins.systems.trajectory import Trajectory
+from mor_plugins.systems.uniform import Scaling
 
 _SHUNT_SHARE = 0.1  # Shunts are matched well inside the band, where most of a signal lies.
 
@@ -65,6 +67,19 @@ def around_devices(block: Multiport, goal: Goal) -> Face:
     goal = replace(goal, original=linear, training=Goal.training, cache={}, start=None, held=held)
     note = f"all {block.system.device_count} nonlinear devices are kept as they are"
     return _face(linear, goal, opened.close, [note])
+
+
+def at_one_scale(block: Multiport, goal: Goal, scaling: Scaling) -> Face:
+    """The block at its nominal values, over the band that its slowest version makes of that."""
+
+    def restore(model: Multiport) -> Multiport:
+        model = realized(model)
+        return replace(model, system=scaling.applied_to(model.system), is_realized=True)
+
+    plain = block_at(block, {})
+    band = goal.band and (goal.band[0], goal.band[1] * scaling.slowest)
+    goal = replace(goal, original=plain, training=Goal.training, cache={}, band=band)
+    return _face(plain, goal, restore)
 
 
 def _face(

@@ -17,8 +17,9 @@ from mor_plugins.synthesis.linear import place_capacitors, place_conductances, p
 from mor_plugins.synthesis.live import LiveParts
 from mor_plugins.synthesis.network import GROUND, Draft, Drive, Network, Vector, rows_of
 from mor_plugins.synthesis.noise import place_noise, with_whole_junctions
-from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.multiport import Multiport, block_at
 from mor_plugins.systems.parametric import has_live_matrices
+from mor_plugins.systems.uniform import Scaling
 from netlist.sources import Formula, Sffm, Source
 
 __all__ = ["GROUND", "Network", "synthesize"]
@@ -33,7 +34,9 @@ def synthesize(model: Multiport, lone_inductors: bool = True) -> Network:
 
     Without `lone_inductors`, an inductor that is not coupled becomes a capacitor and a gyrator.
     """
-    system = model.system
+    if scaling := Scaling.of(system := model.system):
+        network = synthesize(block_at(model, {}), lone_inductors)
+        return replace(network, factors=(scaling.conductance, scaling.capacitance))
     parts = [system.E, system.A, system.B, system.C, system.D, system.c, system.d]
     parts += [M for group in system.devices for M in (*group.reads, group.feeds, group.bias)]
     if not all(np.isfinite(M.data if sp.issparse(M) else M).all() for M in parts):

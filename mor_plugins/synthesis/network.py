@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from netlist.devices import DiodeCard, Matrix
-from netlist.expr import Expr
+from netlist.expr import ONE, Expr
 from netlist.sources import Source
 
 GROUND = -1
@@ -102,6 +102,7 @@ class Network:
     behaviours: list[Behaviour] = field(default_factory=list)
     is_noisy: np.ndarray | None = None  # for each conductor, if the model keeps its noise
     live: LiveElements | None = None
+    factors: tuple[Expr, Expr] = ONE, ONE  # on every conductance, and on every C and L
 
     def __len__(self) -> int:
         linear = self.conductors, self.capacitors, self.inductors, self.couplings, self.controlled

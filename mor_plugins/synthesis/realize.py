@@ -20,6 +20,7 @@ from mor_plugins.systems.parametric import (
     without_parameters,
 )
 from mor_plugins.systems.realization import sparsify
+from mor_plugins.systems.uniform import Scaling
 
 _FEWEST_MODES = 8  # Below this, a dense matrix costs a simulator nothing to factorize.
 _WORST_CONDITION = 20  # Round-off grows as its square, and at rest stalls ngspice's diodes.
@@ -33,6 +34,9 @@ def realized(model: Multiport) -> Multiport:
 @Memo
 def _cheapest(model: Multiport) -> Multiport:
     system, p = model.system, len(model.pins)
+    if scaling := Scaling.of(system):
+        plain = _cheapest(replace(model, system=without_parameters(system)))
+        return replace(plain, system=scaling.applied_to(plain.system))
     if has_live_matrices(system):
         return min((replace(model, system=each) for each in candidates(system, p)), key=cost)
     if isinstance(system, ParametricSystem):  # Only its devices follow the parameters.
