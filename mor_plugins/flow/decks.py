@@ -102,9 +102,8 @@ def _reduce_parts(parts: Split, request: Request) -> Reduction:
             raise InputError(advice, Location(str(deck.path)))
         require_a_result(parts.bench, ())
     by_blocks = partial(_reduce_blocks, parts, request)
-    # Merged wiring has fixed values.
-    is_live = any(block.live_cards for block in parts.blocks)
-    return by_blocks(None) if is_live else reduce_layouts(parts, request, by_blocks)
+    # Merging works values out once, and is examined at those alone.
+    return by_blocks(None) if parts.space else reduce_layouts(parts, request, by_blocks)
 
 
 def _reduce_blocks(parts: Split, request: Request, exam: Exam | None) -> Reduction:
