@@ -91,5 +91,5 @@ def row(case: str, side: int) -> dict:
 
 
 def rows(quick: bool) -> list[dict]:
-    cases = [("rc", 300), ("rlc", 100), ("rc", 520)]
+    cases = [("rc", 300), ("rlc", 80), ("rc", 520)]
     return [row(*case) for case in ([("rc", 50), ("rlc", 20)] if quick else cases)]

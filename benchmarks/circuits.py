@@ -20,7 +20,7 @@ def unseen_error(tried: Trial) -> str:
 def row(name: str, tried: Trial) -> dict[str, Any]:
     built, saved = tried.built, tried.full - tried.small
     is_faster = built.summary["method"] != "none" and saved > 0
-    return {
+    cells = {
         "Circuit": name,
         "Tolerance": f"{built.tol:.0e}",
         "Method": built.summary["method"],
@@ -34,6 +34,10 @@ def row(name: str, tried: Trial) -> dict[str, Any]:
         "Peak MB": built.usage.megabytes,
         "Runs to break even": built.usage.seconds / saved if is_faster else "never",
     }
+    if tried.is_unfinished:
+        cells |= {key: f"over {cells[key]:.0f}" for key in ("ngspice s", "Speed-up")}
+        cells["Runs to break even"] = f"under {cells['Runs to break even']:.2g}"
+    return cells
 
 
 def rows(quick: bool) -> list[dict[str, Any]]:

@@ -3,37 +3,58 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+import mor_plugins as mor
 from benchmarks.circuits import row
-from benchmarks.folders import NotGivenError, given, scratch
-from benchmarks.runs import Trial, by_waveforms, reduced
+from benchmarks.folders import NotGivenError, given, scratch, shared
+from benchmarks.runs import Trial, batch_run, by_waveforms, in_ngspice, reduced, timed
+from mor_plugins.measure.waveform_error import overlay
 
-# Each file, its tolerance, and the cards that replace those of the same keyword. The solar cell as
-# published has a single operating point, and prints every node.
-CASES = {
-    "IBM power grid": ("ibmpg1t.spice", 1e-2, ()),
-    "Xyce solar cell": (
-        "xyce_solar_cell_9692d.cir",
-        1e-3,
-        (".dc Vdd 0 1 0.02", ".print dc v(n1) i(vdd)"),
-    ),
-}
+_PATIENCE = 45  # CPU seconds for the grid's original, which would take hours
 
 
-def trial(name: str) -> Trial:
-    file, tol, cards = CASES[name]
-    source = next(given("realworld").rglob(file), None)
-    if source is None:
-        raise NotGivenError(f"there is no {file} in {given('realworld')}")
-    text = source.read_text()
+def _found(file: str) -> Path:
+    for path in given("realworld").rglob(file):
+        return path
+    raise NotGivenError(f"there is no {file} in {given('realworld')}")
+
+
+def _copy(file: str, *cards: str) -> Path:
+    """The deck, with these cards in place of those of the same keyword."""
+    text = _found(file).read_text()
     for card in cards:
         text = re.sub(rf"(?im)^{re.escape(card.split()[0])}\b.*$", card, text)
-    deck = scratch() / source.stem / "full.cir"
+    deck = scratch() / Path(file).stem / "full.cir"
     deck.parent.mkdir(exist_ok=True)
     deck.write_text(text)
-    return by_waveforms(reduced(deck, tol))
+    return deck
+
+
+def _published(text: str) -> mor.Waveforms:
+    columns = {}
+    for node, numbers in re.findall(r"(?s)Node: (\S+)(.*?)END", text):
+        times, columns[f"v({node})"] = np.array(numbers.split(), dtype=float).reshape(-1, 2).T
+    return mor.Waveforms("tran", "time", times, columns)
+
+
+@shared
+def power_grid() -> Trial:
+    expected = _published(_found("ibmpg1t.output").read_text())
+    built = reduced(_copy("ibmpg1t.spice"), 1e-2)
+    waves, fast = in_ngspice(built.small)
+    slow = timed(batch_run(built.full), built.full.parent, _PATIENCE)[1].seconds
+    return Trial(built, slow, fast, overlay("", expected, waves).error, slow > 0.98 * _PATIENCE)
+
+
+def solar_cell() -> Trial:
+    """As published, it has a single operating point and prints every node."""
+    deck = _copy("xyce_solar_cell_9692d.cir", ".dc Vdd 0 1 0.02", ".print dc v(n1) i(vdd)")
+    return by_waveforms(reduced(deck, 1e-3))
 
 
 def rows(quick: bool) -> list[dict[str, Any]]:
-    return [row(name, trial(name)) for name in CASES]
+    return [row("IBM power grid", power_grid()), row("Xyce solar cell", solar_cell())]

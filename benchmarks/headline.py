@@ -24,8 +24,8 @@ _HEADINGS = {
 
 def rows(quick: bool) -> list[dict[str, Any]]:
     theirs = {
-        "IBM power grid `ibmpg1t`": foreign.trial("IBM power grid"),
-        "Xyce solar cell, 9,692 diodes": foreign.trial("Xyce solar cell"),
+        "IBM power grid `ibmpg1t`": foreign.power_grid(),
+        "Xyce solar cell, 9,692 diodes": foreign.solar_cell(),
         "sky130 layout of a converter": layouts.trial("converter"),
     }
     ours = {title: circuits.trial(name, quick) for title, name in _GENERATED.items()}

@@ -39,7 +39,7 @@ def grid(side: int) -> str:
 
 def rows(quick: bool) -> list[dict]:
     found = []
-    for side in (30,) if quick else (128, 248):
+    for side in (40,) if quick else (78, 248):
         deck = scratch() / f"grid_{side}" / "grid.cir"
         deck.parent.mkdir()
         deck.write_text(text := grid(side))

@@ -6,6 +6,7 @@ import compileall
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -77,6 +78,7 @@ class Trial(NamedTuple):
     full: float
     small: float
     error: float
+    is_unfinished: bool = False  # The original was stopped, and would have taken longer.
 
 
 def size_of(name: str, times: float) -> int:
@@ -90,9 +92,11 @@ def example(name: str, times: float) -> Path:
     return circuits.write(name, scratch() / f"{name}_{times}", size_of(name, times))
 
 
-def timed(words: Sequence[Any], folder: Path | None = None) -> tuple[bytes, Usage]:
-    """What a program prints, and what it uses from start-up to exit."""
+def timed(words: Sequence[Any], folder: Path | None = None, limit: int = 0) -> tuple[bytes, Usage]:
+    """What a program prints, and what it uses until it exits or has had `limit` CPU seconds."""
     env = {**os.environ, "OMP_THREAD_LIMIT": "1"}  # Waiting threads spin, which counts as CPU time.
+    if limit:
+        words = ["sh", "-c", f'ulimit -t {limit} && exec "$@"', "sh", *words]
     start = time.perf_counter()
     with (
         tempfile.TemporaryFile() as log,
@@ -104,7 +108,7 @@ def timed(words: Sequence[Any], folder: Path | None = None) -> tuple[bytes, Usag
         output = child.stdout.read()
         _, status, used = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
-        if child.returncode:
+        if child.returncode and not (limit and child.returncode == -signal.SIGKILL):
             log.seek(0)
             said = (output + log.read()).decode(errors="replace")
             raise RuntimeError(f"{child.args} failed: {said}")
@@ -144,20 +148,29 @@ def _has_klu() -> bool:
     return b"KLU" in timed(["ngspice", "--version"])[0]
 
 
-@shared
-def in_ngspice(deck: Path) -> tuple[mor.Waveforms, float]:
-    """The probes and the CPU time of one whole batch run, with KLU if ngspice has it."""
+_PRINTING = re.compile(r"(?im)^\.print\s+(tran|dc)\b(.*)$")
+
+
+def batch_run(deck: Path) -> list[Any]:
+    """The command that saves a deck's probes, with KLU if ngspice has it. Its last word but one
+    is the raw file.
+    """
     title, body = deck.read_text().split("\n", 1)
-    printing = re.compile(r"(?im)^\.print\s+(tran|dc)\b(.*)$")
-    kind, probes = printing.search(body)[0].lower().split(maxsplit=2)[1:]
     saving = deck.with_name(f"timed_{deck.name}")
     solver = ".options klu" if _has_klu() else ""
-    saving.write_text("\n".join([title, solver, printing.sub(r".save\2", body)]))
-    words = ["ngspice", "-b", "-r", saving.with_suffix(".raw"), saving.name]
+    saving.write_text("\n".join([title, solver, _PRINTING.sub(r".save\2", body)]))
+    return ["ngspice", "-b", "-r", saving.with_suffix(".raw"), saving.name]
+
+
+@shared
+def in_ngspice(deck: Path, repeats: int = REPEATS) -> tuple[mor.Waveforms, float]:
+    """The probes and the CPU time of one whole batch run."""
+    kind, probes = _PRINTING.search(deck.read_text())[0].lower().split(maxsplit=2)[1:]
+    words = batch_run(deck)
     seconds = [timed(words, deck.parent)[1].seconds]
-    while sum(seconds) < SHORT_RUN and len(seconds) < REPEATS:
+    while sum(seconds) < SHORT_RUN and len(seconds) < repeats:
         seconds.append(timed(words, deck.parent)[1].seconds)
-    vectors = read_raw(saving.with_suffix(".raw").read_bytes())
+    vectors = read_raw(words[-2].read_bytes())
     sweep, columns = next(iter(vectors)), {name: vectors[name] for name in probes.split()}
     return mor.Waveforms(kind, sweep, vectors[sweep], columns), min(seconds)
 

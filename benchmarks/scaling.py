@@ -1,4 +1,4 @@
-"""What four times the elements cost to reduce."""
+"""What three times the elements cost to reduce."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.runs import CASES, build
 
-_TIMES = 4
+_TIMES = 3
 
 
 def rows(quick: bool) -> list[dict[str, Any]]:

@@ -32,9 +32,9 @@ TABLES = [
     Table("sweeps", 4, alone=True),
     Table("headline", 0, alone=True, page="README.md"),
     Table("vacask", 2),
-    Table("hunt", 5),
+    Table("hunt", 4),
     Table("unseen", 3),
-    Table("scaling", 4),
+    Table("scaling", 3.5),
     Table("simulator", 1),
     Table("cost_model", 1),
     Table("balanced_truncation", 3),
@@ -43,5 +43,5 @@ TABLES = [
     Table("reading", 1),
     Table("split_scaling", 0.5),
     Table("spef", 1.5),
-    Table("power_grid", 2),
+    Table("power_grid", 3),
 ]

@@ -88,7 +88,7 @@ def rows(quick: bool) -> list[dict[str, Any]]:
             own, cards = example(name, times), _sources_and_loads(name, size_of(name, times))
             library, small = own.with_suffix(".sub"), own.with_name("small.sub")
             summary = command("reduce", library, "--bench", own, "-o", small, "--tol", case.tol)[0]
-            waves = (in_ngspice(_bench(own, sub.name, cards))[0] for sub in (library, small))
+            waves = (in_ngspice(_bench(own, sub.name, cards), 1)[0] for sub in (library, small))
             is_reduced = summary["method"] != "none"
             error = f"{overlay(name, *waves).error:.1e}" if is_reduced else "left as it was"
             row[f"Error at {times} times the size"] = error

@@ -25,7 +25,7 @@ def totals(found: Sequence[Outcome]) -> dict[str, Any]:
 
 
 def rows(quick: bool) -> list[dict[str, Any]]:
-    found = list(outcomes(range(1, 3 if quick else 61)))
+    found = list(outcomes(range(1, 3 if quick else 41)))
     row = {name.capitalize(): count for name, count in totals(found).items()}
     bad = [str(outcome.seed) for outcome in found if outcome.verdict in ("wrong", "failed")]
     return [row | {"Wrong or failed seeds": ", ".join(bad) or "none"}]
