@@ -31,6 +31,7 @@ _AVERAGED = 50  # snapshots over which the devices' slopes are averaged
 _FIRST_MODES = 30  # are found at once, which is enough for most blocks
 _KRYLOV_POINTS = 4  # frequencies of the small signals: one or two in each decade that matters
 _KRYLOV_WEIGHT = 0.1  # of a pin's swing: the runs show most of what these signals do already
+_MOST_STORED = 30.0  # times what a run dissipates: more is the ringing of a resonance
 _MOST_RESTS = 6  # operating points, each of which costs a factorization for each frequency
 _SLOW = 1e-2  # of the typical rate: at rest, a state that nothing else holds counts as this slow
 
@@ -133,7 +134,7 @@ class Study:
             self.condensation = Condensation(self.block)
         self.kept, self.inner = kept, np.setdiff1d(np.arange(len(self.start)), kept)
         self.energy = sp.csr_array(G + self.rate * E)
-        self._weigh(runs)
+        self._weigh(runs, G)
         # A state that stores and dissipates nothing still needs some weight.
         diagonal = self.energy.diagonal()
         typical = np.mean(diagonal * self._swings**2) / self._swings**2
@@ -141,17 +142,21 @@ class Study:
         self.energy += least
         self.resting = sp.csr_array(G + _SLOW * self.rate * E + least)
 
-    def _weigh(self, runs: Sequence[Trajectory]) -> None:
+    def _weigh(self, runs: Sequence[Trajectory], G: Matrix) -> None:
         """An error counts by the swing of its own run, so each run is scaled to the same swing.
 
         That is `size`, in the energy norm. An operating point counts as the smallest of the runs.
+        A sharp resonance stores far more than the pins ever see, and counts by what G dissipates.
         """
         counts, sizes = np.bincount(self.run_of), np.zeros(len(runs))
+        rings = self.block.system.E.diagonal()[self.block.is_current].any()
         for k in range(len(runs)):
             X = self.condensation.trial(self.states[:, self.run_of == k])
             away = X - X.mean(axis=1, keepdims=True)
             swing, level = (np.sum(Y * (self.energy @ Y)) / counts[k] for Y in (away, X[:, :1]))
-            sizes[k] = np.sqrt(swing) if swing > AT_REST**2 * level else 0.0
+            if swing > AT_REST**2 * level:
+                lost = np.sum(away * (G @ away)) / counts[k] if rings else 0.0
+                sizes[k] = np.sqrt(min(swing, _MOST_STORED * lost) if lost > 0 else swing)
         level = np.sqrt(self.start @ (self.energy @ self.start))
         moving = sizes[sizes > 0] if sizes.any() else np.array([level or 1.0])
         self.size = float(moving[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from mor_plugins.systems.nonlinear import NonlinearSystem, device_states
 from netlist.devices import Matrix
 
 _MOST_KEPT = 40  # states of constraints: each is a state of every model
-_FAINT_LINK = 1e-5  # of the admittances at both its ends: such a link does not join two nets
+_FAINT_LINK = 1e-5  # of the admittance at an end: such a link does not join two states
 _DEPENDENT = 1e-8  # of the largest singular value: a direction below it adds nothing to a span
 
 
@@ -94,11 +95,7 @@ def nets(K: Matrix, pins: int) -> np.ndarray:
 
     Clamps that are off let a millionth through, which a mode that spans both sides would drown.
     """
-    links, diagonal = sp.coo_array(abs(K)), abs(K.diagonal())
-    is_firm = links.data > _FAINT_LINK * np.minimum(diagonal[links.row], diagonal[links.col])
-    graph = sp.csr_array((is_firm, (links.row, links.col)), shape=K.shape)
-    graph.eliminate_zeros()
-    labels = connected_components(graph, directed=False)[1]
+    labels = _joined(K, np.minimum)
     return np.where(np.isin(labels, labels[:pins]), labels, -1)
 
 
@@ -107,9 +104,10 @@ def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) ->
 
     In each net there are the states that resistors and capacitors join to what a device reads,
     those joined only to what one feeds, the currents of sources, and the others. Devices then read
-    fewer modes, and the currents of inductors need not move in step with the voltages.
+    fewer modes, and the currents of inductors need not move in step with the voltages. Nor need a
+    crystal's inner node, whose link is nothing beside the admittances at its other end.
     """
-    form, joined = block.system, connected_components(M, directed=False)[1]
+    form, joined = block.system, _joined(M, np.maximum)
     is_read = np.zeros(form.order, dtype=bool)
     for group in form.devices:
         for R in group.reads:
@@ -118,3 +116,12 @@ def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) ->
     is_source = (block.is_current & (form.E.diagonal() == 0))[inner]
     kinds = np.select([is_source, *near], [3, 2, 1])
     return np.unique(np.c_[net_of[inner], kinds], axis=0, return_inverse=True)[1].ravel()
+
+
+def _joined(K: Matrix, yardstick: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Labels of states. A link counts unless it is faint beside the `yardstick` of its ends."""
+    links, diagonal = sp.coo_array(abs(K)), abs(K.diagonal())
+    is_firm = links.data > _FAINT_LINK * yardstick(diagonal[links.row], diagonal[links.col])
+    graph = sp.csr_array((is_firm, (links.row, links.col)), shape=K.shape)
+    graph.eliminate_zeros()
+    return np.asarray(connected_components(graph, directed=False)[1])
