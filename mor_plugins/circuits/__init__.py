@@ -34,9 +34,14 @@ def caption(name: str) -> str:
 
 
 def write(name: str, folder: Path | str, size: int | None = None, *, force: bool = True) -> Path:
-    """Write NAME.sub and NAME.cir into `folder`, and return the path of the latter.
+    """Write a bundled example as the bench NAME.cir and the library NAME.sub.
 
-    Without `force`, a file that is there already must have the same text.
+    name    One of `NAMES`.
+    folder  Where to write them. It is made if it is missing.
+    size    The nodes in a line, or the side of a mesh. Each example has its own default.
+    force   Replace files of those names. Otherwise one that exists must have the same text.
+
+    Returns the path of the bench.
     """
     if name not in _GENERATORS:
         raise unknown("example", name, NAMES)

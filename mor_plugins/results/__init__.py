@@ -49,11 +49,11 @@ class Presentable:
 class Waveforms(Presentable):
     """The result of one analysis. Index it by a name, as in `waves["v(out)"]` or `waves["time"]`.
 
-    kind     "op", "dc", "ac" or "tran".
+    kind     "op", "dc", "ac", "noise" or "tran".
     sweep    The name of the axis: "time", "frequency", the swept source, or None for "op".
     axis     The swept value in each row.
     columns  Each probe's values, by its name in lower case. A phasor is complex.
-    seconds  The simulator's own CPU time, where translating the deck for it is work besides.
+    seconds  The CPU time of the simulator itself, without that of translating the deck for it.
     steps    With `.step` the runs follow each other, and this has each stepped name's value in each
              row.
     """
