@@ -130,7 +130,7 @@ def test_it_is_saved_and_evaluated_at_a_point(reduced, tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         model.at(r=50)
         mor.assemble(model)
-    assert "r=50 is outside its range" in caplog.text and "taken at c=1, r=1" in caplog.text
+    assert "r=50 is outside its range" in caplog.text and "taken at c=1, r=1," in caplog.text
 
 
 def test_the_report_plots_the_error_over_each_parameter(reduced, tmp_path):
@@ -170,6 +170,7 @@ FORMS = {
         "R<k> <a> <b> {10*r} tc1={1m+<k>*0.1m} tc2=1u\nC<k> <b> 0 1p\nRt<k> <b> 0 {1meg+temper*1k}",
         "",
     ),
+    "a default that follows another": ("R<k> <a> <b> {w}\nC<k> <b> 0 {1p*r}", ""),
     "diodes": (
         "R<k> <a> <b> 10\nD<k> <b> 0 dd area={r*(1+<k>/10)}",
         ".model dd d(is={1e-14*c} n={1+r/10} rs={2*c} trs=1m cjo={1p*(r-0.5)} bv={4+c} tt=1n)",
@@ -186,14 +187,14 @@ RANGES = {"r": (0.5, 4), "c": (0.5, 2), "temp": (-40, 125)}
 @pytest.mark.parametrize("form", FORMS)
 def test_the_terms_give_the_circuit_at_any_point(form):
     section, extra = FORMS[form]
-    text = line(section, 30, extra=extra)
+    text = line(section, 30, "r=1 c=1 w={9/c}" if "{w}" in section else "r=1 c=1", extra)
     (block,) = split(parse_deck(text), live=RANGES).blocks
     assert block.whole and len(block.model.system.terms) < 14
     for r, c, celsius in ((0.5, 2, -40), (3.1, 0.7, 100)):
         typed = text.replace("r=1 c=1", f"r={r} c={c}").replace(".tran", f".temp {celsius}\n.tran")
         (exact,) = split(parse_deck(typed)).blocks
         point = {"r": r, "c": c, "temp": celsius}
-        ours = block.model.at({x: point[x] for x in block.model.system.ranges})
+        ours = block.model.at({x: point[x] for x in block.model.system.ranges if x in point})
         x = 0.3 * np.cos(np.arange(ours.system.order))
         pair = [
             (m.system.charge(x), m.system.force(x, np.array([s.bias for s in m.sources])))
@@ -230,6 +231,7 @@ def test_a_step_gives_the_range_and_calls_may_differ(tmp_path):
         (".control\nforeach x 3 1 2\nalterparam line r=$x\nend\n.endc", {"line.r": (1, 3)}),
         (".control\nalterparam k=2\nalterparam k=$&y\n.endc", {}),
         (".control\nset temp=85\n.endc\n.temp -40 27", {"temp": (-40, 85)}),
+        (".control\ndc temp -40 125 5\n.endc", {"temp": (-40, 125)}),
         (".dc temp 0 100 50\n.step param k list 4 3", {"temp": (0, 100), "k": (3, 4)}),
     ],
 )
@@ -289,3 +291,34 @@ def test_wiring_that_is_scaled_as_a_whole_stays_plain_rc(tmp_path, ngspice):
     small = mor.write(result, tmp_path / "small.cir")
     commands = ["alterparam line r=1.9", "alterparam line c=1.4", "reset"]
     assert error_in_ngspice(full, small, commands) < TOL
+
+
+@pytest.mark.parametrize(
+    ("section", "cards", "span", "value"),
+    [
+        ("R<k> <a> <b> rm l=1u w=1u", ".model rm r rsh={2*k}", (1, 3), 2.5),
+        ("R<k> <a> <b> 2 tc1=9m", ".temp {k}", (1, 125), 120),
+        ("R<k> <a> <b> 2 tc1=9m", ".param hot={k+20}\n.options temp={hot}", (1, 125), 120),
+    ],
+)
+def test_a_parameter_may_act_through_a_top_level_card(section, cards, span, value, tmp_path):
+    text = line(f"{section}\nC<k> <b> 0 0.3p", header="", bench=f"{BENCH}.param k=1\n{cards}\n")
+    result = mor.reduce(saved(tmp_path, text), "pod-greedy", order=5, params={"k": span})
+    texts = text, mor.write(result, tmp_path / "small.cir").read_text()
+    moved = [parse_deck(each.replace(".param k=1", f".param k={value}")) for each in texts]
+    assert mor.verify(*moved, tol=TOL).met
+    assert not mor.verify(parse_deck(text), moved[1], tol=TOL).met
+
+
+def test_a_resistance_that_passes_through_zero_stays_as_typed():
+    parts = split(parse_deck(line(RC, 40)), live={"r": (-1, 2)})
+    assert any("it is zero" in note for note in parts.notes)
+
+
+def test_verify_warns_of_a_sweep_that_a_fixed_model_ignores(tmp_path):
+    bench = BENCH + ".param k=1\n"
+    full = saved(tmp_path, line(RC, call="r={2*k}", bench=bench))
+    fixed = mor.reduce(full, "prima", order=4)
+    swept = full.read_text().replace(".tran", ".control\nalterparam k=9\n.endc\n.tran")
+    warnings = mor.verify(parse_deck(swept), fixed, tol=TOL).warnings
+    assert "a control block changes r, but line was built for 2 alone" in warnings

@@ -65,7 +65,8 @@ def write(reduction: Reduction, path: Path) -> None:
     blocks = [b for b in reduction.blocks if b.model is not None or b.system is not None]
     if not blocks:
         raise UnsupportedError(no_matrices(reduction, ".npz"))
-    entries = _plain_entries(reduction)
+    is_live = any(b.parameters or box_of(b.system or (b.model and b.model.system)) for b in blocks)
+    entries = {} if is_live else _plain_entries(reduction)
     saved = {name: getattr(reduction, name) for name in _RESULT_FIELDS} | {"dialect": None}
     saved["blocks"] = [replace(b, facts=_savable(b.facts)) for b in reduction.blocks]
     if reduction.source is not None and any(
@@ -78,7 +79,6 @@ def write(reduction: Reduction, path: Path) -> None:
     arrays: list[np.ndarray] = []
     entries[_CONTENTS_KEY] = _as_array(json.dumps(encode(saved, arrays)))
     entries |= {f"mor_{place}": array for place, array in enumerate(arrays)}
-    is_live = any(b.parameters or box_of(b.system or (b.model and b.model.system)) for b in blocks)
     entries[_VERSION_KEY] = VERSION if is_live else 1
     with open(path, "wb") as file:
         np.savez_compressed(file, **entries)

@@ -9,7 +9,7 @@ from adapters.veriloga.syntax import expression
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import ParametricSystem, Term, follows
 from netlist.devices import Devices
-from netlist.expr import ONE
+from netlist.expr import ONE, Const
 from netlist.expr.live import TEMPERATURE, Live, formula
 from netlist.mna.junction import KELVIN, junction_parameters
 
@@ -25,10 +25,12 @@ class Parameters:
         self._names = {TEMPERATURE: f"($temperature - {KELVIN})"}
         if not isinstance(system, ParametricSystem):
             return
-        for name, span in system.ranges.items():
+        for name in sorted(system.ranges, key=lambda name: name in system.derived):
             if name != TEMPERATURE:
                 self._names[name] = module.names.add(name)
-                value, low, high = (self.text(x) for x in (system.nominal[name], *span))
+                default = system.derived.get(name, Const(system.nominal[name]))
+                value = expression(default, self._names)
+                low, high = map(self.text, system.ranges[name])
                 module.parameters[self._names[name]] = f"{value} from [{low}:{high}]"
 
     def text(self, value: float) -> str:

@@ -68,6 +68,15 @@ def _ranges(context: click.Context, param: click.Parameter, given: Sequence[str]
     return ranges
 
 
+def _distinct_ranges(
+    context: click.Context, param: click.Parameter, given: Sequence[str]
+) -> dict[str, Any]:
+    names = [text.partition("=")[0].strip().lower() for text in given]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise click.BadParameter(f"{repeated[0]} has two ranges")
+    return _ranges(context, param, given)
+
+
 def _all(*decorators: Decorator) -> Decorator:
     return lambda f: functools.reduce(lambda g, decorate: decorate(g), reversed(decorators), f)
 
@@ -111,6 +120,14 @@ choosing = _all(
     bench,
     _option("--subckt", metavar="NAME", help="Only this subcircuit."),
     _option("--keep", multiple=True, metavar="NODE", help="A node that must survive. Repeatable."),
+    _option(
+        "--param",
+        "params",
+        multiple=True,
+        callback=_distinct_ranges,
+        metavar="NAME=LOW:HIGH",
+        help="A parameter, or temp, that the model follows over this range. Repeatable.",
+    ),
 )
 reducing = _all(
     tol,
@@ -131,14 +148,6 @@ reducing = _all(
         "--noise/--no-noise",
         default=None,
         help="Keep the noise at the pins.  [default: if the bench has a noise analysis]",
-    ),
-    _option(
-        "--param",
-        "params",
-        multiple=True,
-        callback=_ranges,
-        metavar="NAME=LOW:HIGH",
-        help="A parameter, or temp, that the model follows over this range. Repeatable.",
     ),
     choosing,
     simulating,

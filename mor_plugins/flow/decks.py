@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -26,68 +27,37 @@ from mor_plugins.flow.layouts import reduce_layouts
 from mor_plugins.flow.noise import settled
 from mor_plugins.flow.request import MEAS, Request
 from mor_plugins.flow.rounds import Rounds
-from mor_plugins.flow.split import Split, split
+from mor_plugins.flow.split import Split
+from mor_plugins.flow.splitting import first_split, with_dependents_as_typed
 from mor_plugins.flow.stimuli.watch import require_a_result
 from mor_plugins.results import BlockResult, Reduction
-from mor_plugins.systems.box import Ranges
 from netlist.deck import Deck
 from netlist.errors import listed
-from netlist.spice.ranges import swept_ranges
 
 log = logging.getLogger(__name__)
 
-_FEW_SWEPT = 8  # So few swept elements are best left as typed, which is exact at any value.
-_FOR_NOISE = "no model keeps both the noise and a live parameter"
-_NO_MODEL = "no model that follows the parameters would do"
+_SWEPT = re.compile(r" changes (?!it$|the model)")
 _USELESS = 0.3  # An error beyond this is warned of even where no tolerance was set.
 
 
 def reduce_deck(deck: Deck, request: Request) -> Reduction:
     deck, request = settled(deck, request)
-    reduction = _with_live_parameters(deck, request)
-    reduction = reduction or _reduce_parts(_split(deck, request), request)
+    parts = first_split(deck, request)
+    reduction = _reduce_parts(parts, request)
+    if request.may_leave and _has_left_a_live_block(parts, reduction):
+        other = _reduce_parts(with_dependents_as_typed(deck, request), request)
+        reduction = max(reduction, other, key=_saved)
+    if request.params and reduction.replaced and not request.reducer.keeps_parameters:
+        fixed = f"its model is fixed in {listed(request.params)}"
+        log.warning("%s knows no parameters, so %s", request.method, fixed)
     for text in reduction.unexamined:
         log.warning("not examined: %s", text)
     return replace(reduction, source=deck)
 
 
-def _split(deck: Deck, request: Request, live: Ranges | None = None, as_typed: str = "") -> Split:
-    return split(
-        deck,
-        subckt=request.subckt,
-        keep=request.keep,
-        bench=request.bench,
-        eager=not request.may_leave,
-        noise=bool(request.noise),
-        live=live,
-        as_typed=as_typed,
-        tol=request.tol,
-    )
-
-
-def _with_live_parameters(deck: Deck, request: Request) -> Reduction | None:
-    """None if no parameter is live, or if the elements that the bench sweeps had better stay."""
-    asked = request.params
-    if not request.reducer.keeps_parameters:
-        if asked:
-            fixed = f"its model is fixed in {listed(asked)}"
-            log.warning("%s knows no parameters, so %s", request.method, fixed)
-        return None
-    if request.noise:
-        return _reduce_parts(_split(deck, request, asked, _FOR_NOISE), request) if asked else None
-    if not asked and not swept_ranges(request.bench or deck):
-        return None
-    parts = _split(deck, request, asked)
-    if not parts.space:
-        return None
-    if not asked and sum(len(block.live_cards) for block in parts.blocks) <= _FEW_SWEPT:
-        return None
-    reduction = _reduce_parts(parts, request)
+def _has_left_a_live_block(parts: Split, reduction: Reduction) -> bool:
     pairs = zip(parts.blocks, reduction.blocks, strict=False)
-    if request.may_leave and any(block.live_cards and result.reason for block, result in pairs):
-        other = _reduce_parts(_split(deck, request, asked or None, _NO_MODEL), request)
-        return other if _saved(other) > _saved(reduction) else reduction
-    return reduction
+    return any(block.live_cards and result.reason for block, result in pairs)
 
 
 def _saved(reduction: Reduction) -> int:
@@ -110,6 +80,8 @@ def _reduce_blocks(parts: Split, request: Request, exam: Exam | None) -> Reducti
     deck, may_leave = parts.deck, request.may_leave
     if not parts.blocks:
         nothing = f"there is nothing to reduce: {parts.why_nothing()}"
+        if any(_SWEPT.search(reason) for reason in parts.left):
+            nothing += "; --param NAME=LOW:HIGH lets a model follow a swept parameter"
         if not may_leave:
             raise UnsupportedError(nothing, Location(str(deck.path)))
         return Reduction(deck, [], 0.0, request.tol, notes=[*deck.notes, nothing], split=parts)

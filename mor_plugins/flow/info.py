@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ import scipy.sparse as sp
 
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.flow.fitting.remarks import described
-from mor_plugins.flow.split import Block, split
+from mor_plugins.flow.request import Request
+from mor_plugins.flow.split import Block
+from mor_plugins.flow.splitting import first_split
 from mor_plugins.results import Reduction
 from mor_plugins.systems.base import System
 from mor_plugins.systems.index import circuit_index, pencil_index
@@ -20,6 +23,8 @@ from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 from netlist.flatten import flatten
+from netlist.spice import read_deck
+from netlist.spice.analyses import asks_for_noise
 
 
 def describe(
@@ -28,6 +33,7 @@ def describe(
     subckt: str | None = None,
     keep: Sequence[str] = (),
     bench: Deck | Path | str | None = None,
+    params: Mapping[str, tuple[float, float]] | None = None,
 ) -> dict[str, Any]:
     """Sizes and structure of a deck or a system. `kind` tells which, and `index` may be None.
 
@@ -36,7 +42,9 @@ def describe(
     if isinstance(source, Reduction) and source.replaced:  # Loaded from a file.
         source = source.source or source.replaced[0].system or source.replaced[0].model
     if isinstance(source, Deck):
-        return _deck(source, subckt, keep, bench)
+        bench = read_deck(bench) if isinstance(bench, Path | str) else bench
+        live = {name.lower(): span for name, span in (params or {}).items()}
+        return _deck(source, Request(subckt=subckt, keep=keep, bench=bench, params=live))
     if isinstance(source, System):
         return _system(source)
     if isinstance(source, Multiport):
@@ -48,10 +56,8 @@ def describe(
     raise UnsupportedError(f"a {type(source).__name__} cannot be described")
 
 
-def _deck(
-    deck: Deck, subckt: str | None, keep: Sequence[str], bench: Deck | Path | str | None
-) -> dict[str, Any]:
-    parts = split(deck, subckt=subckt, keep=keep, bench=bench)
+def _deck(deck: Deck, request: Request) -> dict[str, Any]:
+    parts = first_split(deck, replace(request, noise=asks_for_noise(request.bench or deck)))
     facts: dict[str, Any] = {
         "kind": "library" if deck.is_library else "deck",
         "file": str(deck.path),

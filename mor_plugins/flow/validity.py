@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mor_plugins.flow.header import Header, headers
+from mor_plugins.flow.split.names import dependants
 from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.results import Waveforms
 from netlist.analyses import Analysis
 from netlist.deck import GROUND, Deck
 from netlist.expr.live import TEMPERATURE
-from netlist.flatten import flatten, instances
+from netlist.expr.syntax import Formula
+from netlist.flatten import Instance, flatten, instances
+from netlist.spice.changes import swept_names
 from netlist.spice.ranges import swept_ranges
 
 _SLACK = 0.01  # of a range or a band: headers are rounded, and simulators differ
+_RUN = ".step", ".dc"  # the sweeps that are compared point by point
 _MOST_WARNINGS = 10
 
 
@@ -36,6 +40,7 @@ class Validity:
         ]
         self.nodes = [node for _, _, nodes in self._limits for node in nodes]
         self._found = [*self._other_parameters(full), *self._other_temperature(reduced)]
+        self._found += self._swept_though_fixed(full)
 
     def observe(self, deck: Deck, runs: Sequence[Waveforms]) -> None:
         sources = [each.source for each in flatten(deck).sources] if self._headers else []
@@ -85,6 +90,19 @@ class Validity:
                             f" {header.name} is fixed at {name}={built:g}"
                         )
 
+    def _swept_though_fixed(self, full: Deck) -> Iterator[str]:
+        """Only `.step` is run here, so no comparison shows what another sweep would do."""
+        swept = {x: cause for x, cause in swept_names(full).items() if cause not in _RUN}
+        calls = {x.path: x for uses in instances(full).values() for x in uses} if swept else {}
+        for header in self._headers if swept else ():
+            fixed = dict(header.parameters)
+            fixed |= {} if header.temperature is None else {TEMPERATURE: header.temperature}
+            originals = filter(None, (calls.get(use.path) for use in self._uses[header.scope]))
+            passed = {name: x for use in originals for name, x in _swept_arguments(use, swept)}
+            for name, value in fixed.items():
+                if cause := swept.get(name) or passed.get(name):
+                    yield f"{cause} changes {name}, but {header.name} was built for {value:g} alone"
+
     def _outside_live_ranges(self, deck: Deck) -> Iterator[str]:
         """`deck` may be one point of a `.step`, and so have scopes of its own."""
         live = [header for header in headers(deck) if header.live] if self._headers else []
@@ -108,6 +126,16 @@ class Validity:
                     f"the bench is at {deck.temperature:g} C, but the model of {header.name} was"
                     f" examined at {header.temperature:g} C"
                 )
+
+
+def _swept_arguments(use: Instance, swept: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """The parameters that a call computes from swept ones, and what sweeps those."""
+    if use.card is not None and use.parent is not None:
+        for source, cause in swept.items():
+            names = dependants(use.parent.scope, [source])
+            for name, value in use.card.spec.params.items():
+                if isinstance(value, Formula) and value.template.names & names:
+                    yield name, cause
 
 
 def _is_within(value: float, low: float, high: float) -> bool:

@@ -58,12 +58,14 @@ class ParametricSystem(NonlinearSystem):
     ranges   The lowest and the highest value of each parameter. The temperature is "temp".
     nominal  The value of each parameter as the netlist has it.
     climate  The temperatures for its diodes, unless "temp" is a parameter.
+    derived  For a parameter whose default is a formula of others, that formula.
     """
 
     terms: tuple[Term, ...] = ()
     ranges: Ranges = field(default_factory=dict)
     nominal: Point = field(default_factory=dict)
     climate: Climate = field(default_factory=Climate)
+    derived: Mapping[str, Expr] = field(default_factory=dict)
 
     def at(self, point: Point | None = None, **values: float) -> NonlinearSystem:
         """The system at one point, with a warning if that lies outside `ranges`.
@@ -73,6 +75,8 @@ class ParametricSystem(NonlinearSystem):
         Returns a `NonlinearSystem`, which has no parameters.
         """
         given = {name.lower(): value for name, value in {**(point or {}), **values}.items()}
+        for name in self.derived.keys() - given.keys():
+            given[name] = float(evaluate(self.derived[name], {**self.nominal, **given}))
         for name, value in given.items():
             if name not in self.ranges:
                 raise unknown("parameter", name, self.ranges)
@@ -129,7 +133,7 @@ def has_live_matrices(system: object) -> TypeGuard[ParametricSystem]:
 
 def at_nominal(system: ParametricSystem) -> NonlinearSystem:
     """For work that knows no parameters. The user is told that they are lost."""
-    log.warning("the model is taken at %s; its method at() picks others", in_words(system.nominal))
+    log.warning("the model is taken at %s, and its parameters are lost", in_words(system.nominal))
     return system.at()
 
 

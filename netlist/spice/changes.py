@@ -12,6 +12,8 @@ from netlist.spice.words import words
 
 _NAME = re.compile(r"[^\s,=@()\[\]{}:'\"]+")
 _SWEEP_KEYWORDS = frozenset({"param", "list", "lin", "dec", "oct", "poi", "sweep", "data", "monte"})
+_WORD = re.compile(r"[^\W\d]\w*(?!\w|\s*=(?!=))")
+_READ_ONCE = ".if", ".elseif", ".temp", ".options"
 _CAUSES = {".control": "a control block", ".unused": "another branch of .if"}
 _ALTER = re.compile(r"^(alter(?:param|mod)?)\s+(.*)", re.MULTILINE)
 _SET_TEMPERATURE = re.compile(r"^(?:set|options?)\s.*\btemp\s*=|^dc\s.*\btemp\b", re.MULTILINE)
@@ -32,7 +34,28 @@ def swept_names(deck: Deck) -> dict[str, str]:
                 deck.note(f"{card.where}: the outer sweep is not run; values are nominal")
             if card.kind == ".step":
                 _define_stepped_parameter(deck, card)
+    for name, cause in list(swept.items()):
+        if any(sets_temperature(card) for card in users_of(deck, name)):
+            swept.setdefault("temp", cause)
     return swept
+
+
+def users_of(deck: Deck, name: str) -> list[Card]:
+    """The top level's `.if`, `.temp` and `.options` that depend on one of its parameters."""
+    cards = [card for card in deck.top.intricate if card.kind in _READ_ONCE]
+    if not cards or name not in deck.top.formulas:
+        return []
+    names, uses = (
+        {name},
+        {x: set(_WORD.findall(text.lower())) for x, text in deck.top.params.items()},
+    )
+    while more := {x for x, used in uses.items() if names & used} - names:
+        names |= more
+    return [card for card in cards if names & set(_WORD.findall(arguments(card).lower()))]
+
+
+def sets_temperature(card: Card) -> bool:
+    return card.kind == ".temp" or (card.kind == ".options" and "temp" in words(card.text.lower()))
 
 
 def _names(text: str) -> list[str]:

@@ -18,6 +18,7 @@ from netlist.spice.words import words
 
 _ALTERED = re.compile(r"(?m)^\s*alterparam\s+(?:([^\s=]+)\s+)?([^\s=]+)\s*=\s*(\S*)(.*)")
 _SET_TEMPERATURE = re.compile(r"(?m)^\s*(?:set|options?)\s.*?\btemp\s*=\s*(\S*)")
+_SWEEP_TEMPERATURE = re.compile(r"(?m)^\s*dc\s(?:.*\s)?temp\s+(\S+)\s+(\S+)")
 _LOOP = re.compile(r"(?m)^\s*foreach\s+(\S+)\s+(.*)")
 _COMMENT = re.compile(r"(?m)(?:^|\s)\$\s.*|;.*|\s//.*")
 
@@ -57,6 +58,7 @@ def _changes(script: str) -> Iterator[tuple[str, float | None]]:
     for variable, listed in _LOOP.findall(script):
         loops[f"${variable}"] += listed.split()
     changes = [(TEMPERATURE, value) for value in _SET_TEMPERATURE.findall(script)]
+    changes += [(TEMPERATURE, end) for ends in _SWEEP_TEMPERATURE.findall(script) for end in ends]
     for owner, name, value, rest in _ALTERED.findall(script):
         changes.append((f"{owner}.{name}" if owner else name, value + rest.strip()))
     for name, value in changes:

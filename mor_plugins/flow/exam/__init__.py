@@ -33,7 +33,7 @@ from mor_plugins.measure.port_exam import PortExam
 from mor_plugins.results import BlockResult, Overlay
 from mor_plugins.results.layout import quantity
 from mor_plugins.systems.box import in_words
-from netlist.expr.live import Point
+from netlist.expr.live import TEMPERATURE, Point
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,8 @@ class Exam:
         if given.bench and self.original.steps[0][0]:
             self.bench, typed = [], given.split.space.typed
             for step, (values, deck) in enumerate(self.original.steps):
-                point = {name: values.get(name, value) for name, value in typed.items()}
+                known = {**values, TEMPERATURE: deck.temperature}
+                point = {name: known.get(name, value) for name, value in typed.items()}
                 for each, analysis in zip(given.bench, deck.analyses, strict=True):
                     name = f"{each.name} at {_at(values)}"
                     self.bench.append(

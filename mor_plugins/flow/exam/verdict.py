@@ -89,6 +89,8 @@ class Verdict:
     def why(self, failure: Finding) -> str:
         found = failure.overlay
         worst = max(found.errors, key=found.errors.__getitem__)
+        if not len(found.full.axis):  # The column is named after what went wrong.
+            return self.stall or f"{worst}, in {found.stimulus}"
         return self.stall or f"a model erred by {found.error:.1e} at {worst} in {found.stimulus}"
 
     def skipped(self, block: int | None, *texts: str) -> None:

@@ -7,17 +7,21 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from mor_plugins.errors import InputError, Location, unknown
 from mor_plugins.systems.box import Box, Ranges
 from netlist.deck import Deck, Scope
 from netlist.expr import Const
 from netlist.expr.live import TEMPERATURE, Point
 from netlist.flatten import instances
+from netlist.spice.changes import sets_temperature, users_of
 from netlist.spice.parameters import ABSOLUTE_ZERO, Environment
 from netlist.spice.ranges import swept_ranges
+from netlist.spice.settings import read_settings
 
 _VERSION = re.compile(r"_\d+$")  # ends the name of a second version of a definition
-_WORD = re.compile(r"[^\W\d]\w*")
+_SAMPLES = 64  # points at which a temperature that is a formula is worked out
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,8 @@ def space_of(deck: Deck, asked: Ranges) -> Space:
             ranges[label], owners[label] = (min(values), max(values)), names
             typed[label] = values[0]
     definitions = frozenset(scope.name for scope in deck.top.walk())
-    return Space(Box(ranges), owners, {x: typed[x] for x in ranges}, definitions)
+    space = Space(Box(ranges), owners, {x: typed[x] for x in ranges}, definitions)
+    return _with_temperature(space, deck)
 
 
 def _owners(deck: Deck, label: str) -> list[Scope]:
@@ -116,17 +121,26 @@ def _called_by(scopes: list[Scope]) -> set[Scope]:
 
 
 def _refuse_a_choice(deck: Deck, name: str) -> None:
-    """The branches of the top level's `.if` are chosen once, when it is read."""
-    names, texts = {name}, deck.top.params
-    while more := {x for x, text in texts.items() if names & _words(text)} - names:
-        names |= more
-    for card in deck.top.intricate:
-        if card.kind in (".if", ".elseif") and names & _words(card.text):
-            raise InputError(f"{name} cannot stay live, since this .if depends on it", card.where)
+    """The top level's `.if` and options are settled once, when the deck is read."""
+    for card in users_of(deck, name):
+        if not sets_temperature(card):
+            cause = f"{name} cannot stay live, since this {card.kind} depends on it"
+            raise InputError(cause, card.where)
 
 
-def _words(text: str) -> set[str]:
-    return set(_WORD.findall(text.lower()))
+def _with_temperature(space: Space, deck: Deck) -> Space:
+    """If `.temp` follows a live parameter, the temperature is live over all that this gives."""
+    if not any(users_of(deck, name) for name in space.owns(deck.top)):
+        return space
+    values = [deck.temperature, *space.box.ranges.get(TEMPERATURE, ())]
+    for point in space.box.covering(_SAMPLES, np.random.default_rng(0)):
+        moved = replace(space.deck_at(deck, point), options={}, notes=[])
+        read_settings(moved)
+        values.append(moved.temperature)
+    if min(values) == max(values):
+        return space
+    box = Box({**space.box.ranges, TEMPERATURE: (min(values), max(values))})
+    return replace(space, box=box, typed={**space.typed, TEMPERATURE: deck.temperature})
 
 
 def _typed_values(deck: Deck, label: str, scopes: list[Scope]) -> list[float]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.systems.box import Box, Ranges
+from mor_plugins.systems.box import Box, Ranges, columns_of
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import Climate, ParametricSystem
@@ -35,6 +35,7 @@ UNTRACED = "a model cannot follow the way in which it depends on the parameters"
 TOO_VARIED = f"the block's elements follow the parameters in more than {MOST_TERMS} ways"
 INFINITE = "it is zero or has no value somewhere in the ranges of the parameters"
 
+_SAMPLES = 256  # points at which the sign of each resistance is taken
 _AGREEMENT = 1e-9  # between a formula and the reader's own number, which differ only by rounding
 _TRIAL_SIGNALS = np.array([-1.3, -0.21, 0.013, 0.37, 0.9])  # at which two laws are compared
 _BRANCHES = "resistors", "capacitors", "inductors", "couplings"
@@ -44,13 +45,17 @@ _OTHERS = "sources", "controlled", "behavioural", "diodes"
 class Traced:
     """`circuit` has live numbers in it, which are at the values of `nominal`."""
 
-    def __init__(self, circuit: Circuit, ranges: Ranges, nominal: Point) -> None:
+    def __init__(
+        self, circuit: Circuit, ranges: Ranges, nominal: Point, derived: Mapping[str, Expr]
+    ) -> None:
         behavioural = [_with_plain_gain(each) for each in circuit.behavioural]
         celsius = float(circuit.temperature)
         self.circuit = replace(circuit, behavioural=behavioural, temperature=celsius)
         self._values = list(_live_values(self.circuit))
         used = set(variables(*{value.core for value, _ in self._values}))
         used |= {TEMPERATURE} if circuit.diodes else set()
+        self.derived = {name: each for name, each in derived.items() if name in used}
+        used.update(variables(*self.derived.values()))
         self.ranges = {name: span for name, span in ranges.items() if name in used}
         self.nominal = {name: nominal[name] for name in self.ranges}
 
@@ -89,7 +94,10 @@ class Traced:
         is_steady = np.array([type(source.dc) is Live for source in equations.sources], bool)
         c = _constant_entries(equations.B, equations.sources)
         sharing = Sharing(cores_of(value for *_, value in (*E, *A, *c)), Box(self.ranges), accuracy)
-        for cores, reason in ((sharing.infinite, INFINITE), (sharing.lost, TOO_VARIED)):
+        for cores, reason in (
+            (sharing.infinite | self._through_zero(), INFINITE),
+            (sharing.lost, TOO_VARIED),
+        ):
             if cores:
                 return dict.fromkeys(self._cards_behind(cores), reason)
         size, circuit = len(equations.signals), self.circuit
@@ -108,10 +116,17 @@ class Traced:
             terms=sharing.terms(size, E, A, c),
             ranges=self.ranges,
             nominal=self.nominal,
+            derived=self.derived,
             climate=Climate(circuit.temperature, circuit.nominal_temperature, as_in_39),
         )
         sources = [x for x, gone in zip(equations.sources, is_steady, strict=True) if not gone]
         return replace(fixed, system=system, sources=sources, signals=equations.signals)
+
+    def _through_zero(self) -> set[Expr]:
+        """The formulas of resistances that change their sign."""
+        points = columns_of(Box(self.ranges).covering(_SAMPLES, np.random.default_rng(0)))
+        cores = cores_of(self.circuit.resistors.values)
+        return {core for core in cores if np.ptp(np.sign(evaluate(core, points)))}
 
     def _cards_behind(self, cores: set[Expr]) -> list[Card]:
         """A mutual inductance has no card of its own, so then all may be to blame."""

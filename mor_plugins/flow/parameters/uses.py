@@ -16,7 +16,7 @@ from netlist.deck import Deck, Scope
 from netlist.expr import Expr, Var, evaluate
 from netlist.expr.live import TEMPERATURE, Live, Point, formula, value_at
 from netlist.expr.syntax import Formula
-from netlist.flatten import Instance
+from netlist.flatten.instances import Hierarchy, Instance
 
 Uses = Mapping[Scope, Sequence[Instance]]
 
@@ -45,21 +45,45 @@ class LiveUses:
                     self.changing[scope] |= {n for n, x in each.params.items() if type(x) is Live}
 
     def leaves(self, uses: Sequence[Instance]) -> list[str]:
-        """Those that reach a scope from outside, and from which its own formulas give the rest."""
+        """The names that a model in this scope is written in: all that a call or the deck can set.
+
+        The deck's own are among them, since a `.model` at the top level may use any of those.
+        """
         scope = uses[0].scope
+        given = {*map(own_name, self.space.owns(scope)), *scope.defaults}
+        given.update(name for use in uses if use.card for name in use.card.spec.params)
+        names = set(self.shared(uses))
+        for name in self.changing[scope]:
+            if name in given or not _is_derived(scope, name):
+                names.add(name)
+        return sorted(names) + [TEMPERATURE] * (TEMPERATURE in self.space.box.ranges)
+
+    def shared(self, uses: Sequence[Instance]) -> list[str]:
+        """The deck's own live parameters that no definition on the way hides."""
+        top, found = uses[0].environment.deck.top, []
+        for name in self.space.owns(top):
+            if all((owner := x.environment.owner(name)) and owner.scope is top for x in uses):
+                found.append(name)
+        return found
+
+    def derived(self, uses: Sequence[Instance], named: Point) -> dict[str, Expr]:
+        """The leaves whose default is a formula of others. `named` has all as live numbers."""
+        scope, deck = uses[0].scope, uses[0].environment.deck
         given = set(map(own_name, self.space.owns(scope)))
         given.update(name for use in uses if use.card for name in use.card.spec.params)
-        names = []
-        for name in sorted(self.changing[scope]):
-            value = scope.formulas.get(name, (None,))[0]
-            if name in given or not isinstance(value, Formula) or name in value.template.names:
-                names.append(name)
-        return names + [TEMPERATURE] * (TEMPERATURE in self.space.box.ranges)
+        names = [x for x in named if x not in given and _is_derived(scope, x)]
+        others = {x: value for x, value in {**uses[0].params, **named}.items() if x not in names}
+        params = Hierarchy(deck).root(scope, others).params if names else {}
+        return {name: formula(params[name]) for name in names}
+
+    def typed(self, use: Instance, names: Sequence[str]) -> dict[str, float]:
+        values = {**self.space.typed, **use.params}
+        return {name: values[name] for name in names}
 
     def formulas(self, use: Instance, names: Sequence[str]) -> dict[str, Expr]:
         """Each of these, in this instance, as a formula of the user's parameters."""
         params = self._twins.get(_place(use), use).params
-        return {x: Var(x) if x == TEMPERATURE else formula(params[x]) for x in names}
+        return {name: formula(params[name]) if name in params else Var(name) for name in names}
 
     def params_at(self, use: Instance, point: Point) -> dict[str, float]:
         params = self._twins.get(_place(use), use).params
@@ -79,6 +103,12 @@ class LiveUses:
     @cached_property
     def _points(self) -> dict[str, np.ndarray]:
         return columns_of(self.space.box.covering(_SAMPLES, np.random.default_rng(0)))
+
+
+def _is_derived(scope: Scope, name: str) -> bool:
+    """In `w={2*w}`, the second w is the caller's."""
+    value = scope.formulas.get(name, (None,))[0]
+    return isinstance(value, Formula) and name not in value.template.names
 
 
 def _place(instance: Instance) -> tuple[Scope, str]:

@@ -25,6 +25,7 @@ from mor_plugins.flow.split.wiring import distribute
 from mor_plugins.systems.box import Ranges
 from netlist.circuit import Circuit
 from netlist.deck import Card, Deck, Scope
+from netlist.errors import listed
 from netlist.expr.live import Point
 from netlist.flatten import Instance, flatten, instances
 from netlist.memory import paused_collector
@@ -77,6 +78,12 @@ class Split:
     def notes_for(self, replaced: Sequence[Block]) -> list[str]:
         """What the user must know if these blocks are replaced."""
         notes = [*self._notes, *held_notes(self._held)]
+        own = self.space.owns(self._pairing.bench.top)
+        if self.subckt and (names := [x for x in own if any(x in b.live for b in replaced)]):
+            notes.append(
+                f"the file sets {listed(names)} by .param, and the last value holds: include it "
+                "before your own .param"
+            )
         return notes + deck_notes(self._pairing.bench, replaced, self._variants)
 
     def why_nothing(self) -> str:

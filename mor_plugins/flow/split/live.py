@@ -34,10 +34,8 @@ def with_live_parameters(
     first, ranges = uses[0], live.ranges(uses)
     changing = live.changing[block.scope]
     fixed = {name: value for name, value in first.params.items() if name not in changing}
-    nominal = _typed(first, list(ranges))
-
-    flat = partial(_flat, deck, block.scope, cards)
-    circuit_at = partial(flat, fixed | nominal)
+    nominal = live.typed(first, list(ranges))
+    circuit_at = partial(_flat, deck, block.scope, cards, live.shared(uses), fixed | nominal)
 
     block = replace(
         block,
@@ -47,17 +45,16 @@ def with_live_parameters(
     if not ranges:
         return block
     named = {name: Live.named(name, value) for name, value in nominal.items()}
-    traced = Traced(circuit_at(named), ranges, nominal)
+    traced = Traced(circuit_at(named), ranges, nominal, live.derived(uses, named))
 
     # The reader's own numbers, at a point that is special in no way, show what tracing has lost.
     point = live.space.box.spread(1, np.random.default_rng(0))[0]
     values = live.params_at(first, point)
-    values |= {name: value for name, value in point.items() if name == TEMPERATURE}
     try:
-        plain = flat(values, {})
+        plain = flatten(live.space.deck_at(deck, point), block.scope, cards=cards, params=values)
     except InputError as error:
         raise InputError(f"{error.cause}, within the ranges of --param", error.where) from None
-    if obstacles := traced.untraced(plain, values):
+    if obstacles := traced.untraced(plain, {**point, **values}):
         return obstacles
     if not traced.ranges:
         return block
@@ -65,7 +62,7 @@ def with_live_parameters(
         return model
     names = list(traced.ranges)
     sites = [
-        site._replace(typed=_typed(use, names), formulas=live.formulas(use, names))
+        site._replace(typed=live.typed(use, names), formulas=live.formulas(use, names))
         for site, use in zip(block.sites, uses, strict=False)
     ]
     return replace(
@@ -78,13 +75,16 @@ def with_live_parameters(
     )
 
 
-def _flat(deck: Deck, scope: Scope, cards: Sequence[Card], params: Point, point: Point) -> Circuit:
+def _flat(
+    deck: Deck,
+    scope: Scope,
+    cards: Sequence[Card],
+    shared: Sequence[str],
+    params: Point,
+    point: Point,
+) -> Circuit:
     values = {**params, **point}
+    deck = replace(deck, settings={deck.top: {name: values[name] for name in shared}})
     if TEMPERATURE in deck.live:
         deck = replace(deck, temperature=values.pop(TEMPERATURE))
     return flatten(deck, scope, cards=cards, params=values)
-
-
-def _typed(use: Instance, names: Sequence[str]) -> dict[str, float]:
-    celsius = use.environment.deck.temperature
-    return {name: celsius if name == TEMPERATURE else use.params[name] for name in names}

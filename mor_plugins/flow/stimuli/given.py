@@ -38,6 +38,7 @@ Ranges = Mapping[str, tuple[float, float]]
 OF_THE_BENCH = "the bench's"  # how the name of each of the user's own analyses begins
 _LEAK = 1e9  # ohms from a pin that nothing drives to ground
 _EDGES_IN_A_RUN = (40, 1500)  # A fast run and a slow one, since no bench says how long things take.
+_CORNERS = 8  # of the live parameters, at which the band of the sources is taken
 _MOST_PINS = 200  # that are watched: beyond this, an evenly spread sample of them
 _MOST_RECORDED = 3  # uses of one block whose pin voltages it is trained on
 _MOST_CORNERS, _OUTLINE = 400, 1 / 500  # of a recorded waveform, and the share of its swing lost
@@ -94,7 +95,12 @@ class Given:
         bench, found = self.split.bench, None
         if bench is not None:
             inner = [source for block in self.blocks for source in block.model.sources]
-            outer = [each.source for each in self.surroundings.sources]
+            box, circuits = self.split.space.box, [self.surroundings]
+            if box:  # A live parameter may set the edges of a source.
+                circuits += map(
+                    self.split.surroundings, box.corners(_CORNERS, np.random.default_rng(0))
+                )
+            outer = [each.source for circuit in circuits for each in circuit.sources]
             found = bench_band([*inner, *outer], bench.analyses)
         if self.request.fmax is not None:
             return up_to(self.request.fmax, *(found or ())[:1])
