@@ -41,7 +41,10 @@ _OUT_OF_BAND = 2.0  # An error so many times its estimate comes from beyond the 
 _CRYSTAL, _MAGNIFIED = 1e3, 30.0
 _FARTHEST = 200.0  # times the top of the band
 _COMPRESSION = 1.5  # A Krylov space of so many times an order will not shrink to that order.
-_PLENTY = 2.0  # times a model's columns: the best of so many err half as much as all of fewer
+_PLENTY = 3.0  # times the columns that failed are then chosen from: fewer err twice as much
+# Other stimuli find up to half as much error again in a line's model. So it is given so many times
+# the columns if it uses more than this share of the tolerance, which is cheaper than a second exam.
+_PADDING, _SPARE = 1.12, 0.65
 _KNEE = 2 / np.pi  # where the spectrum of an edge of half a period of the band's top falls off
 
 
@@ -180,7 +183,7 @@ class _Search:
             if (_MAGNIFIED if is_magnified else _OUT_OF_BAND) * estimate < pick.error < np.inf:
                 fewest = int(columns * np.clip(1.1 * excess, 1.2, 2.0))
                 if not family.reference.one_peak:  # Matrices are measured within the band.
-                    self._widen(fewest)
+                    self._widen(max(fewest, int(_PLENTY * columns)))
             else:
                 target, fewest = tightened(estimate, pick.error, self.tol, _MARGIN), columns + 1
         return min(picks, key=lambda pick: pick.error)
@@ -220,12 +223,10 @@ class _Search:
             family = wider
 
     def _widen(self, columns: int) -> None:
-        """Double the band, and again until its family has plenty of columns to choose from."""
+        """Double the band, and again until its family has this many columns."""
         while self.family is not None and self.reach < _FARTHEST:
             states = self.family.reference.block.system.order
-            if self.reach > 1 and len(self.family) >= min(
-                _PLENTY * columns, states, MOST_COLUMNS // 2
-            ):
+            if self.reach > 1 and len(self.family) >= min(columns, states, MOST_COLUMNS // 2):
                 break
             self.reach, self.family = 2 * self.reach, None
             self._built(self.tol, columns)
@@ -233,6 +234,12 @@ class _Search:
     def _trimmed(self, pick: Pick, failed: int) -> Pick:
         """Spend a margin in hand, though a block with pins keeps what other loads may need."""
         family, has_pins = pick.family, bool(pick.family.reference.block.pins)
+        allowed = self.tol * (
+            _SPARE if has_pins and self.goal.has_bench and self.reach > 1 else 1.0
+        )
+        if pick.error > allowed:
+            larger = self._measured(family, min(int(_PADDING * pick.columns), len(family)))
+            return larger if 0 < larger.error < pick.error else pick
         for _ in range(_TRIMS):
             if failed:
                 columns = (failed + pick.columns + 1) // 2
@@ -245,7 +252,7 @@ class _Search:
                 break
             if family.error(columns) > PORT_SLACK * self.tol and has_pins:
                 failed = columns
-            elif (smaller := self._measured(family, columns)).error <= self.tol:
+            elif (smaller := self._measured(family, columns)).error <= allowed:
                 pick = smaller
             else:
                 failed = columns
