@@ -51,6 +51,12 @@ def test_the_default_names_the_flag_for_a_drift_alone(tmp_path):
     assert not weak.met and "--judge meas" not in str(weak)
 
 
+def test_reduce_names_the_flag_where_its_last_model_drifts(tmp_path):
+    full = ring(tmp_path / "ring.cir")
+    assert "--judge meas" in str(mor.reduce(full, "prima", order=5, tol=1e-2))
+    assert "--judge meas" not in str(mor.reduce(full, "prima", order=3, tol=1e-2))
+
+
 def test_a_small_result_is_not_excused_by_a_large_swing(tmp_path):
     def step(name, low):
         source = f"V1 in 0 PWL(0 {low} 1 {low} 2 2)"

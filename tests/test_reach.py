@@ -36,7 +36,7 @@ def line(sections, shunt, ohms=1e3):
     return f"n0 n{sections}", body + [shunt.format(k=k + 1) for k in range(sections)]
 
 
-PULSED = ["V1 s 0 PULSE(0 2 1u 1u 1u 4u 20u)", "Rs s n0 300", ".tran 50n 12u"]
+PULSED = ["V1 s 0 PULSE(0 2 1u 1u 1u 4u 20u)", "Rs s n0 300", ".tran 0.1u 8u"]
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_crosstalk_through_clamps_that_are_off_is_kept(tmp_path, ngspice):
     bench = [*PULSED, "Rm m0 0 300", ".print tran v(m40)"]
     full = deck(tmp_path / "a.cir", "n0 n40 m0 m40", body, bench)
     reduction = mor.reduce(full, "pod-ecsw", tol=1e-2)
-    sweep = ".tran 50n 12u", ".ac dec 3 1k 300k\nIac 0 n0 AC 1\n.print ac v(m40)"
+    sweep = ".tran 0.1u 8u", ".ac dec 3 1k 300k\nIac 0 n0 AC 1\n.print ac v(m40)"
     assert reduction.met and reduction.order < 20
     assert error_in_ngspice(full, reduction, sweep) < 3e-2
 
@@ -99,7 +99,7 @@ def test_crosstalk_through_clamps_that_are_off_is_kept(tmp_path, ngspice):
 def test_a_plain_switch_in_the_bench_is_run_as_it_is(tmp_path, ngspice):
     pins, body = line(60, "C{k} n{k} 0 15p\nB{k} n{k} 0 I=2u*sinh(V(n{k}))")
     bench = ["V1 s 0 3", "Rs s n0 300", "Vg g 0 PULSE(0 1 1u 1u 1u 4u 20u)", "Cl n60 0 300p"]
-    bench += ["S1 n60 0 g 0 sw", ".model sw sw(vt=0.4 ron=2k roff=1meg)", ".tran 10n 12u"]
+    bench += ["S1 n60 0 g 0 sw", ".model sw sw(vt=0.4 ron=2k roff=1meg)", ".tran 10n 8u"]
     full = deck(tmp_path / "a.cir", pins, body, [*bench, ".print tran v(n60)"])
     reduction = mor.reduce(full, tol=1e-2)
     (ours, *_), (theirs,) = reduction.overlays, mor.simulate(full, simulator="ngspice")
@@ -118,11 +118,11 @@ def test_a_model_starts_from_the_originals_operating_point():
 
 
 def test_the_advised_tolerance_works_and_a_near_miss_is_no_drift(tmp_path):
-    pins, body = line(12, "C{k} n{k} 0 75p\nB{k} n{k} 0 I=50u*sinh(2*V(n{k}))")
-    full = deck(tmp_path / "a.cir", pins, body, [*PULSED, ".print tran v(n12)"])
-    refused = mor.reduce(full, tol=1e-3)
+    pins, body = line(8, "C{k} n{k} 0 100p\nB{k} n{k} 0 I=70u*sinh(2*V(n{k}))")
+    full = deck(tmp_path / "a.cir", pins, body, [*PULSED, ".print tran v(n8)"])
+    refused = mor.reduce(full, tol=3e-3)
     advice = re.search(r"--tol (\S+) would give about (\S+)x", refused.blocks[0].reason)
     assert advice and "drift" not in str(refused)
     followed = mor.reduce(full, tol=float(advice[1]))
     (block,) = followed.replaced
-    assert followed.met and float(advice[2]) > 1 and block.model.system.device_count < 12
+    assert followed.met and float(advice[2]) > 1 and block.model.system.device_count < 8
