@@ -15,7 +15,9 @@ from mor_plugins.systems.nonlinear import NonlinearSystem, device_states
 from netlist.devices import Matrix
 
 _MOST_KEPT = 40  # states of constraints: each is a state of every model
-_FAINT_LINK = 1e-5  # of the admittance at an end: such a link does not join two states
+# A link does not join two nets if it is below this share of the admittances at both its ends,
+_FAINT_CROSSTALK = 3e-3
+_FAINT_LINK = 1e-5  # and it does not join two states' modes if below this share of that at either.
 _DEPENDENT = 1e-8  # of the largest singular value: a direction below it adds nothing to a span
 
 
@@ -93,9 +95,10 @@ def with_firm_constraints(
 def nets(K: Matrix, pins: int) -> np.ndarray:
     """A label for each state: that of the pins which admittances K tie it to, or else -1.
 
-    Clamps that are off let a millionth through, which a mode that spans both sides would drown.
+    Coupling capacitors, and clamps that are off, let so little through that a mode which spans
+    both sides would drown it.
     """
-    labels = _joined(K, np.minimum)
+    labels = _joined(K, np.minimum, _FAINT_CROSSTALK)
     return np.where(np.isin(labels, labels[:pins]), labels, -1)
 
 
@@ -107,7 +110,7 @@ def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) ->
     fewer modes, and the currents of inductors need not move in step with the voltages. Nor need a
     crystal's inner node, whose link is nothing beside the admittances at its other end.
     """
-    form, joined = block.system, _joined(M, np.maximum)
+    form, joined = block.system, _joined(M, np.maximum, _FAINT_LINK)
     is_read = np.zeros(form.order, dtype=bool)
     for group in form.devices:
         for R in group.reads:
@@ -118,10 +121,12 @@ def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) ->
     return np.unique(np.c_[net_of[inner], kinds], axis=0, return_inverse=True)[1].ravel()
 
 
-def _joined(K: Matrix, yardstick: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-    """Labels of states. A link counts unless it is faint beside the `yardstick` of its ends."""
+def _joined(
+    K: Matrix, yardstick: Callable[[np.ndarray, np.ndarray], np.ndarray], share: float
+) -> np.ndarray:
+    """Labels of states. A link counts if it exceeds this `share` of its ends' `yardstick`."""
     links, diagonal = sp.coo_array(abs(K)), abs(K.diagonal())
-    is_firm = links.data > _FAINT_LINK * yardstick(diagonal[links.row], diagonal[links.col])
+    is_firm = links.data > share * yardstick(diagonal[links.row], diagonal[links.col])
     graph = sp.csr_array((is_firm, (links.row, links.col)), shape=K.shape)
     graph.eliminate_zeros()
     return np.asarray(connected_components(graph, directed=False)[1])
