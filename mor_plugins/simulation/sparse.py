@@ -77,8 +77,8 @@ def choose_pivots(J: Matrix, pattern: Matrix) -> tuple[np.ndarray, np.ndarray]:
         if np.count_nonzero(ties := _ties(pattern, rows)) >= _FEWEST_TIES:
             order, ordering = _ties_first(filled, ties), "NATURAL"
             filled = sp.csc_array(filled[order][:, order])
-        # SuperLU's default panels are too wide for the small supernodes of a circuit.
-        lu = splu(filled, ordering, PIVOT_THRESHOLD, 2, 4, {"SymmetricMode": True})
+        # A circuit's supernodes are small. Padding them (`relax`) would undo the order of the ties.
+        lu = splu(filled, ordering, PIVOT_THRESHOLD, 1, 4, {"SymmetricMode": True})
     except (RuntimeError, ValueError) as error:
         raise np.linalg.LinAlgError("the matrix is singular") from error
     return rows[order[np.argsort(lu.perm_r)]], order[np.argsort(lu.perm_c)]
