@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import logging
-import math
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,12 +18,13 @@ from threadpoolctl import threadpool_limits
 from mor_plugins import registry
 from mor_plugins.errors import InputError, Location, ToleranceError, UnsupportedError, unknown
 from mor_plugins.files import atomic
-from mor_plugins.flow.request import DEFAULT_TOL, JUDGES, MEAS, Request
-from mor_plugins.options import checked, options_of, typed_options
+from mor_plugins.flow.arguments import Number, positive, request_of, with_method
+from mor_plugins.flow.request import MEAS, Request
+from mor_plugins.options import checked, options_of
 from mor_plugins.present import outputs
 from mor_plugins.results import BlockResult, Comparison, Reduction, Verification, Waveforms
 from mor_plugins.results.summaries import source_name
-from mor_plugins.simulation.choice import runnable_by, simulator_for, with_fallback
+from mor_plugins.simulation.choice import runnable_by, with_fallback
 from mor_plugins.simulation.user_setup import Files, using_setup
 from mor_plugins.systems.base import System
 from mor_plugins.systems.multiport import Multiport
@@ -34,7 +34,6 @@ from netlist.deck import Deck
 
 log = logging.getLogger(__name__)
 
-Number = float | str
 _MATRIX_FORMATS = "mat", "mtx", "npz", "touchstone"
 # The files behind what was read or computed, which `write` must not replace.
 _inputs: WeakKeyDictionary[Any, list[Path]] = WeakKeyDictionary()
@@ -109,7 +108,7 @@ def assemble(
     names = [[each] if isinstance(each, str) else each for each in (inputs, probes)]
     inputs, probes = ([name.lower() for name in each] for each in names)
     levels = {k.lower(): checked(v, float, f"the bias of {k}") for k, v in (bias or {}).items()}
-    ohms, source = _positive(z0, "the reference impedance"), read(source)
+    ohms, source = positive(z0, "the reference impedance"), read(source)
     with _few_threads():
         system = assembly.assemble(
             source, assembly.Wanted(subckt, as_, ports, ohms, inputs, probes, levels)
@@ -184,10 +183,10 @@ def reduce(
         given["noise"], noise = noise, None
     if "params" in own and params not in (None, {}):
         given["params"], params = params, None
-    request = _request(
+    request = request_of(
         order, tol, fmax, ranges, subckt, keep, simulator, timeout, seed, judge, noise, params
     )
-    request = _with_method(request, method, given, tol is not None)
+    request = with_method(request, method, given, tol is not None)
     source = _for_bench(_runnable(source), bench)
     with _few_threads(), executor(jobs, scheduler) as workers:
         request = replace(request, bench=read_bench(bench, source), executor=workers)
@@ -216,7 +215,7 @@ def simulate(
     from mor_plugins.simulation.repeated import run_steps
     from netlist.spice.control import saved_probes
 
-    deck, limit = _runnable(source), _positive(timeout, "the time limit")
+    deck, limit = _runnable(source), positive(timeout, "the time limit")
     if isinstance(deck, SParameters):
         raise UnsupportedError(
             "S-parameters cannot be run: 'mor reduce' makes a subcircuit of them"
@@ -270,7 +269,7 @@ def verify(
     """
     from mor_plugins.flow.verify import as_run, verify_sources
 
-    request = _request(tol=tol, fmax=fmax, timeout=timeout, judge=judge)
+    request = request_of(tol=tol, fmax=fmax, timeout=timeout, judge=judge)
     names = _name_of(full), _name_of(reduced)
     full, reduced = (_for_bench(_runnable(each), bench) for each in (full, reduced))
     request = replace(request, bench=read_bench(bench, full))
@@ -310,10 +309,10 @@ def compare(
     from mor_plugins.flow.tasks import executor
 
     methods = methods.split(",") if isinstance(methods, str) else methods
-    known = inspect.signature(_request).parameters
+    known = inspect.signature(request_of).parameters
     if strange := sorted(settings.keys() - known):
         raise unknown("keyword", strange[0], known)
-    request = _request(**settings)
+    request = request_of(**settings)
     for method in methods:
         registry.reducer(method)
     name, source = _name_of(source), _runnable(source)
@@ -430,75 +429,6 @@ def _name_of(source: Any) -> str:
 def _remember(thing: Any, paths: Sequence[Path]) -> None:
     with suppress(TypeError):
         _inputs[thing] = [path.absolute() for path in paths]
-
-
-def _request(
-    order: int | None = None,
-    tol: Any = None,
-    fmax: Any = None,
-    ranges: Mapping[str, Any] | None = None,
-    subckt: str | None = None,
-    keep: Sequence[str] = (),
-    simulator: str | None = None,
-    timeout: Any = None,
-    seed: int = 0,
-    judge: str = "waveform",
-    noise: bool | None = None,
-    params: Mapping[str, Any] | None = None,
-) -> Request:
-    if judge not in JUDGES:
-        raise unknown("judge", str(judge), JUDGES)
-    order, seed = checked(order, int | None, "the order"), checked(seed, int, "the seed")
-    if order is not None and order < 1:
-        raise InputError(f"the order must be at least 1, not {order}")
-    if seed < 0:
-        raise InputError(f"the seed must not be negative, as {seed} is")
-    return Request(
-        order=order,
-        tol=_positive(tol, "the tolerance") or (None if order else DEFAULT_TOL),
-        fmax=_positive(fmax, "the highest frequency"),
-        ranges=_spans(ranges),
-        params=_live_ranges(params),
-        subckt=subckt,
-        keep=(keep,) if isinstance(keep, str) else tuple(keep),
-        simulator=simulator_for((), simulator),
-        timeout=_positive(timeout, "the time limit"),
-        seed=seed,
-        judge=judge,
-        noise=checked(noise, bool | None, "noise"),
-    )
-
-
-def _spans(given: Mapping[str, Any] | None) -> dict[str, tuple[float, float]]:
-    spans = {}
-    for name, ends in (given or {}).items():
-        low, high = checked(ends, tuple[float, float], f"the range of {name}")
-        if not -math.inf < low <= high < math.inf:
-            raise InputError(f"the range of {name} must go from low to high, not {low:g}:{high:g}")
-        spans[name.lower()] = low, high
-    return spans
-
-
-def _live_ranges(given: Mapping[str, Any] | None) -> dict[str, tuple[float, float]]:
-    spans = _spans(given)
-    if "temper" in spans:
-        spans["temp"] = spans.pop("temper")
-    return spans
-
-
-def _positive(value: Number | None, what: str) -> float | None:
-    number = None if value is None else float(checked(value, float, what))
-    if number is not None and not 0 < number < math.inf:
-        raise InputError(f"{what} must be positive, not {value}")
-    return number
-
-
-def _with_method(request: Request, method: str, given: Mapping[str, Any], has_tol: bool) -> Request:
-    reducer = registry.reducer(method)
-    options = typed_options(reducer, given)
-    is_sized = any(options.get(name) is not None for name in reducer.sizes)
-    tol = None if is_sized and not has_tol else request.tol
-    return replace(request, method=method, options=options, tol=tol)
 
 
 def read_bench(

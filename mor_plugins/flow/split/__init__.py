@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
-from mor_plugins.errors import InputError, UnsupportedError
+from mor_plugins.errors import InputError
 from mor_plugins.flow.parameters.space import Space, space_of
 from mor_plugins.flow.parameters.uses import LiveUses, Uses
 from mor_plugins.flow.split import rewrite
 from mor_plugins.flow.split.bench import Pairing, with_definitions
-from mor_plugins.flow.split.blocks import Block, Site, multiport
-from mor_plugins.flow.split.groups import Group, Grouper, Sizes
-from mor_plugins.flow.split.live import calls_of_owners, with_live_parameters
+from mor_plugins.flow.split.blocks import Block, Site
+from mor_plugins.flow.split.groups import Grouper, Sizes
+from mor_plugins.flow.split.live import calls_of_owners
+from mor_plugins.flow.split.making import make_blocks
 from mor_plugins.flow.split.names import Names, callers_first, nearest
 from mor_plugins.flow.split.noise import staying_for_noise
-from mor_plugins.flow.split.notes import assumptions, deck_notes, fixed_parameters, held_notes
+from mor_plugins.flow.split.notes import deck_notes, held_notes
 from mor_plugins.flow.split.rewrite import Body
 from mor_plugins.flow.split.variants import Variant, find_variants
 from mor_plugins.flow.split.wiring import distribute
@@ -270,7 +270,7 @@ def split(
             )
             if any(group.inner_nodes for variant in variants for group in variant.groups):
                 break
-        homes, left, obstacles = _make_blocks(deck, pairing, variants, on_bench, live_uses)
+        homes, left, obstacles = make_blocks(deck, pairing, variants, on_bench, live_uses)
         if as_typed:
             obstacles |= {card: as_typed for block in homes for card in block.live_cards}
         if not obstacles.keys() - held.keys():
@@ -320,71 +320,3 @@ def _uses_alone(deck: Deck, asked: Scope | None, notes: list[str]) -> dict[Scope
         except InputError as error:
             notes.append(f"{root.typed_name} stays as typed: {error}")
     return uses
-
-
-def _make_blocks(
-    deck: Deck, pairing: Pairing, variants: Sequence[Variant], on_bench: bool, live: LiveUses
-) -> tuple[dict[Block, Variant], Counter[str], dict[Card, str]]:
-    """The blocks, the reasons for what is left, and the cards that no model could follow."""
-    world = pairing.bench
-    stem = _unused_stem([deck, world])
-    versions = Counter(variant.scope for variant in variants if variant.groups)
-    homes: dict[Block, Variant] = {}
-    left: Counter[str] = Counter()
-    taken: Counter[str] = Counter()
-    obstacles: dict[Card, str] = {}
-    for variant in variants:
-        scope, first = variant.scope, variant.instances[0]
-        left.update(filter(None, variant.kept.values()))
-        for group in variant.groups:
-            try:
-                circuit = flatten(world, scope, cards=group.cards, params=first.params)
-                pins, taps = _terminals(circuit, scope, group, world.globals)
-                model = multiport(circuit, pins, taps)
-            except InputError as error:
-                if (scope is world.top or on_bench) and not isinstance(error, UnsupportedError):
-                    raise
-                left[str(error)] += len(group.cards)  # The rest of a library may be sound.
-                continue
-            if not model.order:
-                left["in a definition with no inner node"] += len(group.cards)
-                continue
-            name = scope.typed_name or deck.path.name.partition(".")[0] or "top"
-            name += f"({first.path})" if versions[scope] > 1 and first.path else ""
-            taken[name] += 1
-            name += f"#{taken[name]}" if len(variant.groups) > 1 or taken[name] > 1 else ""
-            sites = tuple(
-                Site(i.path, tuple(map(i.node, pins)), tuple(map(i.node, taps)), i.multiplier)
-                for i in (variant.instances if on_bench else ())
-            )
-            header = pairing.scopes[scope].header if group.whole else None
-            where = (header or pairing.card(group.cards[0]) or group.cards[0]).where
-            block = Block(
-                name, model, group.elements, where, sites, f"{stem}{len(homes) + 1}_", circuit,
-                scope, group.cards + group.unobserved, group.whole, group.pooled,
-                parameters=fixed_parameters(group, first),
-            )  # fmt: skip
-            if live.space:
-                found = with_live_parameters(block, group.cards, world, variant.instances, live)
-                if isinstance(found, dict):
-                    obstacles |= found
-                    continue
-                block = found
-            homes[replace(block, assumptions=assumptions(group, first, block))] = variant
-    return homes, left, obstacles
-
-
-def _terminals(
-    circuit: Circuit, scope: Scope, group: Group, global_nodes: set[str]
-) -> tuple[list[str], list[str]]:
-    """Pins, those of the definition first and in its order, and taps."""
-    pins = group.pins | (global_nodes.intersection(circuit.nodes[1:]) if global_nodes else set())
-    ordered = dict.fromkeys(n for n in (*scope.pins, *circuit.nodes) if n in pins)
-    return list(ordered), [node for node in circuit.nodes if node in group.taps]
-
-
-def _unused_stem(decks: Sequence[Deck]) -> str:
-    files = {file for deck in decks for file in deck.files}
-    found = (re.findall(r"mr(x*)\d", "\n".join(file.lines).lower()) for file in files)
-    used = {padding for paddings in found for padding in paddings}
-    return "mr" + next("x" * k for k in range(len(used) + 1) if "x" * k not in used)
