@@ -14,7 +14,9 @@ import numpy as np
 import scipy.linalg as la
 
 from mor_plugins.linalg.factor import dense
+from mor_plugins.linalg.krylov import DEFLATION
 from mor_plugins.linalg.modal import RANK
+from mor_plugins.linalg.sampling import interpolation_points
 from mor_plugins.methods.nonlinear.volterra_moments import (
     HIGHEST_DEGREE,
     Expansion,
@@ -64,8 +66,15 @@ def _differential(group: Devices, expr: Expr, vectors: Sequence[np.ndarray]) -> 
 
 def interpolated(group: Devices, U: np.ndarray) -> Devices:
     """As many devices as U has columns, fed so that they stand for all whose values lie in U."""
-    chosen = np.sort(la.qr(U.T, mode="r", pivoting=True)[1][: U.shape[1]])
+    chosen = np.sort(interpolation_points(U))
     return replace(group.select(chosen), feeds=group.feeds @ la.solve(U[chosen].T, U.T).T)
+
+
+def _one_by_one(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Within a block, rounding would decide which columns come first, and so which devices stay."""
+    for block in blocks:
+        sizes = np.linalg.norm(block, axis=0)
+        yield from block.T[sizes > DEFLATION * sizes.max(initial=0.0)]
 
 
 def stand_ins(
@@ -77,7 +86,7 @@ def stand_ins(
     """Up to `count` devices of each law, which give the moments of all below `degrees`."""
     groups = []
     for group in source.devices:
-        moments = remainder_moments(group, points, degrees)
+        moments = _one_by_one(remainder_moments(group, points, degrees))
         if count is not None and len(group) <= count:
             groups.append(group)
         elif (U := filled(np.zeros((len(group), 0)), moments, count)).size:
