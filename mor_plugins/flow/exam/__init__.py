@@ -22,6 +22,7 @@ from mor_plugins.flow.exam.inside import Inside
 from mor_plugins.flow.exam.noise import NoiseExam
 from mor_plugins.flow.exam.outside import Outside
 from mor_plugins.flow.exam.points import Points
+from mor_plugins.flow.exam.quiet_pins import quiet_misses
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.exam.windows import Run
@@ -108,6 +109,9 @@ class Exam:
         for k in replaced:
             if not blocks[k].model.is_linear:
                 self.claims.examine(k, model, bands[k], verdict)
+                if tol := self.given.request.tol:
+                    runs = [each.overlay for each in verdict.findings if each.block is None]
+                    verdict.limits[k] = quiet_misses(blocks[k], runs, tol)
             elif (band := bands[k]) is not None:
                 self._at_ports(k, model, band, attempt, verdict)
             if self.given.request.noise:

@@ -73,6 +73,7 @@ class Verdict:
     judge: str = WAVEFORM
     timing: Timing = field(default_factory=Timing)
     unrun: str = ""
+    limits: dict[int, list[str]] = field(default_factory=dict)  # for the header of each block
 
     @property
     def error(self) -> float:
@@ -110,6 +111,8 @@ class Verdict:
         if own and unseen:
             facts["unseen_error"] = max(unseen)
             notes.append(f"error {max(own):.1e} on the given stimuli, {max(unseen):.1e} on others")
+        if limits := self.limits.get(k):
+            facts["limits"], notes = limits, notes + limits
         analyses = [each.stimulus.analysis for each in mine if each.is_own and each.stimulus]
         region = self.regions.get(k)
         return replace(
