@@ -105,12 +105,11 @@ class Stimulus:
     step: int | None = None
     is_zoomed: bool = False
     noise_at: tuple[float, ...] = ()
+    point: Point = field(default_factory=dict)
 
     @property
     def needs_noise(self) -> bool:
         return bool(self.noise_at) or isinstance(self.analysis, Noise)
-
-    point: Point = field(default_factory=dict)
 
     def at(self, point: Point) -> Stimulus:
         return replace(self, name=f"{self.name} at {in_words(point)}", point=point, step=None)
