@@ -229,6 +229,9 @@ class Trials:
                 if np.ptp(volts, axis=1).any():
                     tour = Tour(self.given, k, Region.reached_by(pins, volts), ohms, rng)
                     tours.append(tour.in_time(edge, together=True))
+                    # The voltage of a cold junction, put across a hot one, is the hardest case.
+                    if box := self.given.box(static := tour.at_rest()):
+                        tours += map(static.at, box.corners(2, rng))
         return tours
 
     def _around(self, base: Scenario, rng: np.random.Generator) -> list[Stimulus]:
