@@ -205,7 +205,7 @@ class Expected:
     name     Its block's name.
     ports    Its number of pins. For a system it is that of its inputs, if each has an output.
     kind     The type of its equations, or None if the method does not say.
-    is_sure  False for a small block, which may be left as it is.
+    is_sure  False if the block may be left as it is.
     """
 
     name: str
@@ -238,7 +238,7 @@ class Exporter:
     check            `check(outlook, path)` raises that error before the work, where the `Outlook`
                      already shows that the result will not fit.
     write_waveforms  `write_waveforms(waveforms, path)` lets `mor sim` write the format too.
-    compresses       False refuses a name that ends in .gz or .bz2, which `write` would not honour.
+    compresses       False warns of a name that ends in .gz or .bz2, which `write` does not honour.
     """
 
     name: str

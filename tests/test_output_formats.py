@@ -1,4 +1,4 @@
-"""An output that cannot hold the result is refused before any work."""
+"""An output that cannot hold the result is refused before any work. An odd name gets a warning."""
 
 from pathlib import Path
 
@@ -60,19 +60,10 @@ def idle(folder, monkeypatch):
         ("reduce qb.mat -o x.mat", "nonlinear"),
         ("reduce coupled_bus.cir -o x.s2p", "8 ports"),
         ("reduce load.s1p -o x.s2p", "suffix is .s1p"),
-        ("reduce load.s1p -o x.z1p", "only S-parameters"),
-        ("reduce two.sub --fmax 1G -o x.mat", "pick one with --subckt"),
+        ("reduce two.sub --fmax 1G --method prima -o x.mat", "pick one with --subckt"),
         ("reduce rc.cir -o x.mat", "mor assemble"),
         ("reduce routed_nets.spef -o x.npz", "are nets"),
         ("reduce routed_nets.spef -o x.va", "are nets"),
-        ("reduce rod.mat -o x.mat.gz", "not written compressed"),
-        ("reduce rod.mat -o x.csv", "cannot be written as .csv"),
-        ("reduce rod.mat --report x.pdf", "name it .html"),
-        ("verify rod.mat rod.mat --report x.cir", "name it .html"),
-        ("compare rod.mat --report x.json", "name it .html"),
-        ("sim rc.cir -o x.s2p", "use .csv, .mat, .npz"),
-        ("sim rc.cir -o x.raw", "use .csv, .mat, .npz"),
-        ("sim rc.cir -o x.cir", "use .csv, .mat, .npz"),
         ("assemble rc.cir -o x.spef", "read from SPEF"),
         ("assemble rc.cir -o x.html", "needs a model"),
     ],
@@ -105,6 +96,42 @@ def test_it_is_refused_with_the_file_and_the_cause(idle, capsys, line, cause):
 def test_what_may_fit_is_let_through(idle, capsys, line):
     assert run(line.split()) == 1
     assert "the work began" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "name", "start", "warning"),
+    [
+        ("reduce rod.mat --order 4 -o", "x.csv", b"*", "will hold a SPICE netlist"),
+        ("reduce rod.mat --order 4 -o", "x.z1p", b"*", "will hold a SPICE netlist"),
+        ("reduce rod.mat --order 4 -o", "x.mat.gz", b"MATLAB", "will not be compressed"),
+        ("reduce rod.mat --order 4 --report", "x.pdf", b"<!", "will hold a web page"),
+        ("verify rod.mat rod.mat --report", "x.cir", b"<!", "will hold a web page"),
+        ("sim rc.cir -o", "x.raw", b"frequency,", "will hold CSV"),
+        ("sim rc.cir -o", "x.s2p", b"frequency,", "will hold CSV"),
+        ("sim rc.cir -o", "x.csv.gz", b"frequency,", "will not be compressed"),
+    ],
+)
+def test_a_misleading_name_is_written_with_a_warning(
+    folder, tmp_path, monkeypatch, capsys, line, name, start, warning
+):
+    monkeypatch.chdir(folder)
+    assert run([*line.split(), str(tmp_path / name)]) == 0
+    assert capsys.readouterr().err.count(f"{name} {warning}") == 1
+    assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_write_warns_of_a_misleading_name_too(tmp_path, caplog):
+    waves = mor.Waveforms("op", None, np.zeros(1), {"v(a)": np.ones(1)})
+    assert mor.write(waves, tmp_path / "w.json").read_text().startswith("v(a)")
+    assert mor.write(waves, tmp_path / "w.csv", format="spice").read_text().startswith("v(a)")
+    assert ".subckt" in mor.write(matrices(), tmp_path / "m.json").read_text()
+    assert caplog.text.count("which its name does not suggest") == 3
+
+
+def test_two_blocks_may_give_the_one_model_that_a_file_holds(idle, capsys):
+    assert run(["reduce", "two.sub", "--fmax", "1G", "-o", "x.mat"]) == 1
+    message = capsys.readouterr().err
+    assert "--subckt picks one" in message and "the work began" in message
 
 
 def test_waveforms_are_written_in_the_format_of_the_suffix(folder, tmp_path):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 from mor_plugins.contracts import Expected, Outlook
 from mor_plugins.errors import UnsupportedError
 from netlist.errors import listed
+
+log = logging.getLogger(__name__)
 
 
 def require_equations(outlook: Outlook, target: str) -> None:
@@ -38,4 +41,7 @@ def one_model(outlook: Outlook, target: str, kinds: tuple[type, ...]) -> Sequenc
             f"the model of {models[0].name} will be nonlinear in a way that {target} cannot hold: "
             f"write .npz or SPICE, or use --method {methods}"
         )
+    if len(models) > 1:
+        cause = "%s holds one model, so it is written only if all but one of %s are left alone"
+        log.warning(f"{cause}: --subckt picks one", target, listed(x.name for x in models))
     return fitting

@@ -46,7 +46,7 @@ def mor_readers() -> list[Reader]:
 
 @hookimpl(tryfirst=True)
 def mor_exporters() -> list[Exporter]:
-    return [Exporter("touchstone", _SUFFIXES + _OTHER_KINDS, _write, _check, compresses=False)]
+    return [Exporter("touchstone", _SUFFIXES, _write, _check, compresses=False)]
 
 
 @hookimpl(tryfirst=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from mor_plugins.contracts import Outlook
     from mor_plugins.results import BlockResult, Reduction
     from mor_plugins.systems.linear import LinearSystem
+
+log = logging.getLogger(__name__)
 
 REFERENCE = 50.0
 _EVEN_POINTS = 401
@@ -58,8 +61,8 @@ def _check_suffix(path: Path, ports: Mapping[str, int]) -> None:
     if not (named := re.fullmatch(r"\.([a-z])(\d+)p", path.suffix.lower())):
         return
     if named[1] != "s":
-        raise UnsupportedError(f"only S-parameters are written, as .s{named[2]}p or .ts")
-    if ports and int(named[2]) not in ports.values():
+        log.warning("only S-parameters are written, so name the file .s%sp or .ts", named[2])
+    elif ports and int(named[2]) not in ports.values():
         name, n = next(iter(ports.items()))
         raise UnsupportedError(f"{name} has {n} ports, so its suffix is .s{n}p")
 

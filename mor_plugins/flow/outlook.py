@@ -16,8 +16,6 @@ from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 
-_WORTH_REDUCING = 50  # states: `auto` may well leave a smaller block as it is
-
 
 def outlook(source: Any, request: Request) -> Outlook:
     return Outlook(source, cache(lambda: _models(source, request)))
@@ -39,7 +37,7 @@ def _models(source: Any, request: Request) -> Sequence[Expected]:
             block.name,
             len(block.model.pins),
             LinearSystem if block.model.is_linear else _kind(reducer, is_block=True),
-            is_sure=not request.may_leave or block.model.order >= _WORTH_REDUCING,
+            is_sure=not request.may_leave,
         )
         for block in split(
             source, **settings, eager=not request.may_leave, noise=request.noise
