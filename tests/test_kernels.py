@@ -1,16 +1,9 @@
-"""The simulator's factorizations, and where its compiled code is kept."""
+"""The simulator's factorizations."""
 
-import os
-import stat
-from pathlib import Path
-
-import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numba.core import caching
 
-from mor_plugins import jit
 from mor_plugins.simulation import newton
 from mor_plugins.simulation.engine import CURRENT, VOLTAGE, Engine
 from mor_plugins.systems.nonlinear import NonlinearSystem
@@ -59,44 +52,3 @@ def test_vias_between_two_layers_add_little_to_the_factors():
     np.testing.assert_allclose(x[:n], y, atol=1e-12)
     sizes = [len(engine.layout.net.lu.L.index) for engine in (layered, flat)]
     assert sizes[0] < 1.1 * sizes[1] + 5 * n
-
-
-@pytest.fixture
-def private(tmp_path, monkeypatch):
-    """The folder to fall back on, where numba's own cannot be written."""
-    writable = caching._CacheLocator.ensure_cache_path
-
-    def ensure(locator):
-        if not Path(locator.get_cache_path()).is_relative_to(tmp_path):
-            raise PermissionError
-        writable(locator)
-
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", ensure)
-    monkeypatch.setattr(jit.tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(jit._announcer, "is_kept", True)
-    return tmp_path / f"mor-plugins-{os.getuid()}"
-
-
-def doubled(x):
-    return 2 * x
-
-
-def test_with_no_writable_cache_a_private_folder_is_used(private):
-    usual = numba.config.CACHE_DIR
-    assert jit.kernel(doubled)(3) == 6
-    again = jit.kernel(doubled)
-    assert again(4) == 8 and again.stats.cache_hits and jit._announcer.is_kept
-    assert stat.S_IMODE(private.stat().st_mode) == 0o700 and usual == numba.config.CACHE_DIR
-
-
-@pytest.mark.parametrize("kind", ["open to all", "a link", "a file"])
-def test_a_folder_that_is_not_private_is_not_used(private, kind):
-    if kind == "open to all":
-        private.mkdir()
-        private.chmod(0o777)
-    elif kind == "a link":
-        private.symlink_to(private.parent)
-    else:
-        private.touch()
-    assert jit.kernel(doubled)(3) == 6
-    assert not jit._announcer.is_kept and not list(private.parent.glob("*/*/*.nbi"))

@@ -98,7 +98,7 @@ def _pivoted(E: Matrix, A: Matrix, B: np.ndarray, C: Matrix, omega: float) -> _P
 
 
 @kernel
-def _run(p: _Pivoted, omegas: np.ndarray, at: np.ndarray, H: np.ndarray) -> None:
+def _run(p: _Pivoted, omegas: np.ndarray, at: np.ndarray, H: np.ndarray) -> int:
     """Solve from the point `at[0]` on, which is left where the pivots gave out."""
     failures = 0
     while at[0] < len(omegas) and failures < _PATIENCE:
@@ -116,6 +116,7 @@ def _run(p: _Pivoted, omegas: np.ndarray, at: np.ndarray, H: np.ndarray) -> None
         else:
             failures = 0
         at[0] += 1
+    return failures
 
 
 @inner

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import exprel
 
 from mor_plugins.errors import SimulationError
 from mor_plugins.simulation import ac
@@ -86,7 +85,8 @@ def power_law_areas(hertz: np.ndarray, powers: np.ndarray) -> np.ndarray:
     steps = np.diff(np.log(hertz))[:, None]
     logs = np.log(np.maximum(powers, _FAINTEST) * hertz[:, None])
     # From the larger end, so that nothing overflows.
-    areas = np.exp(np.maximum(logs[1:], logs[:-1])) * steps * exprel(-abs(np.diff(logs, axis=0)))
+    fall = np.maximum(abs(np.diff(logs, axis=0)), np.finfo(float).tiny)
+    areas = np.exp(np.maximum(logs[1:], logs[:-1])) * steps * (-np.expm1(-fall) / fall)
     return np.asarray(areas * ((powers[1:] > 0) | (powers[:-1] > 0)))
 
 

@@ -113,7 +113,7 @@ def _cheapen(root: Expr) -> Expr:
 
 @inner
 def run_tape(tape: Tape, time: float) -> None:
-    code, r = tape
+    code, r = tape.code, tape.registers
     for k in range(len(code)):
         op, n = code[k, 0], code[k, 1]
         d, a, b, c = code[k, 2], code[k, 3], code[k, 4], code[k, 5]

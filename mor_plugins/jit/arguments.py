@@ -1,0 +1,36 @@
+"""A kernel's arguments as one row of 64-bit words, in the order in which `words` reads them."""
+
+from __future__ import annotations
+
+import struct
+from typing import Any
+
+import numpy as np
+
+_DOUBLE, _WORD = struct.Struct("d"), struct.Struct("q")
+
+
+def packed(values: tuple) -> tuple[tuple, bytes]:
+    """What kinds of value these are, and their words. An array has its address and its shape."""
+    kinds: list[Any] = []
+    words: list[int] = []
+    _append(values, kinds, words)
+    return tuple(kinds), struct.pack(f"{len(words)}q", *words)
+
+
+def _append(values: tuple, kinds: list[Any], words: list[int]) -> None:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise TypeError("a kernel takes only contiguous arrays")
+            kinds += value.dtype, value.ndim
+            words += value.ctypes.data, *value.shape
+        elif isinstance(value, tuple):
+            kinds.append(value._fields)  # type: ignore[attr-defined]
+            _append(value, kinds, words)
+        elif isinstance(value, float):
+            kinds.append(float)
+            words += _WORD.unpack(_DOUBLE.pack(value))
+        else:
+            kinds.append(bool if isinstance(value, bool | np.bool_) else int)
+            words.append(int(value))
