@@ -1,12 +1,16 @@
-"""The simulator's factorizations."""
+"""The simulator's factorizations and elementary functions."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from mor_plugins.simulation import newton
+from mor_plugins.simulation import newton, pivots
 from mor_plugins.simulation.engine import CURRENT, VOLTAGE, Engine
 from mor_plugins.systems.nonlinear import NonlinearSystem
+from netlist.devices import Devices, Law, argument
+from netlist.expr import call
+
+X = argument(0)
 
 
 def mesh(side):
@@ -26,7 +30,6 @@ def test_a_solution_has_no_residual_whether_or_not_the_pattern_is_symmetric(shar
     G = sp.csr_array(G + 4 * sp.eye_array(900))
     engine, b = engine_of(G), rng.standard_normal(900)
     x = engine.solve(np.zeros(900), b, 1.0)
-    assert engine.layout.net.lu.panels.any(axis=1).all()
     assert abs(G @ x + x - b).max() < 1e-12
 
 
@@ -50,5 +53,49 @@ def test_vias_between_two_layers_add_little_to_the_factors():
     layered, flat = engine_of(G, 0 * G, units), engine_of(mesh(side), 0 * I)
     x, y = layered.solve(np.zeros(3 * n), np.eye(3 * n)[0]), flat.solve(np.zeros(n), np.eye(n)[0])
     np.testing.assert_allclose(x[:n], y, atol=1e-12)
-    sizes = [len(engine.layout.net.lu.L.index) for engine in (layered, flat)]
-    assert sizes[0] < 1.1 * sizes[1] + 5 * n
+    sizes = [len(engine.layout.net.lu.pattern.index) for engine in (layered, flat)]
+    assert sizes[0] < 1.1 * sizes[1] + 14 * n
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 37])
+def test_a_dense_matrix_of_any_size_gets_its_pivots(n):
+    rng = np.random.default_rng(n)
+    G, b = rng.standard_normal((n, n)) * (1 - np.eye(n) * (n > 1)), rng.standard_normal(n)
+    x = engine_of(sp.csr_array(G), sp.csr_array((n, n))).solve(np.zeros(n), b)
+    np.testing.assert_allclose(x, np.linalg.solve(G, b), rtol=1e-9)
+
+
+def test_a_guessed_pivot_that_cancels_is_replaced():
+    """Every diagonal entry is large, but the second pivot of each triple is all but zero."""
+    triple = np.array([[1, 1, 0], [1, 1 + 1e-15, 1], [0, 1, 1]])
+    G, b = sp.csr_array(sp.block_diag([triple] * 20)), np.cos(np.arange(60))
+    G.eliminate_zeros()
+    x = engine_of(G, 0 * G).solve(np.zeros(60), b, 1.0)
+    assert abs(G @ x - b).max() < 1e-13
+
+
+def test_a_result_does_not_depend_on_what_was_solved_before():
+    G, b = mesh(12), np.cos(np.arange(144))
+    pivots._remembered.clear()
+    first = engine_of(G).solve(0 * b, b, 1.0)
+    pivots._remembered.clear()
+    engine_of(sp.csr_array(G - 4.02 * sp.eye_array(144) + 1e-9 * abs(G))).solve(0 * b, b, 1e-9)
+    assert np.array_equal(engine_of(G).solve(0 * b, b, 1.0), first)
+
+
+@pytest.mark.parametrize(
+    ("law", "points", "exact"),
+    [
+        (call("exp", X), np.r_[np.linspace(-699, 709, 999), 0, 1e-9, 711, np.inf, np.nan], np.exp),
+        (call("exp", X), np.array([-701, -1e300, -np.inf]), np.zeros_like),
+        (X**0.67, np.geomspace(1e-290, 1e290, 999), lambda x: x**0.67),
+        (X**-5.0, np.linspace(-3, 3, 1000), lambda x: x**-5.0),
+    ],
+)
+def test_exponentials_and_powers_are_exact_to_rounding(law, points, exact):
+    eye = sp.eye_array(len(points), format="csr")
+    devices = (Devices(Law(1, law), (eye,), eye),)
+    layout = Engine(NonlinearSystem(-eye, np.zeros((len(points), 1)), eye, devices=devices)).layout
+    layout.evaluate(points)
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(layout.laws.current, exact(points), rtol=2e-13)

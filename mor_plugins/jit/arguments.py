@@ -23,7 +23,7 @@ def _append(values: tuple, kinds: list[Any], words: list[int]) -> None:
         if isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
                 raise TypeError("a kernel takes only contiguous arrays")
-            kinds += value.dtype, value.ndim
+            kinds += type(value), value.dtype, value.ndim
             words += value.ctypes.data, *value.shape
         elif isinstance(value, tuple):
             kinds.append(value._fields)  # type: ignore[attr-defined]

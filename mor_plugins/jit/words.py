@@ -15,6 +15,9 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, lower_getattr_generic, models, register_model
 
+from mor_plugins.jit.lanes import Lanes
+from mor_plugins.jit.vectors import Rows
+
 
 class _Fields(types.Type):
     """The type of a named tuple among the words."""
@@ -57,6 +60,8 @@ def unpacking(values: tuple) -> Any:
 
 
 def _type_of(value: Any) -> Any:
+    if isinstance(value, Lanes):
+        return Rows(numba.from_dtype(value.dtype))
     if isinstance(value, np.ndarray):
         return types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
     if isinstance(value, tuple):
@@ -71,6 +76,8 @@ def _length(kind: Any) -> int:
     """In words."""
     if isinstance(kind, _Fields):
         return sum(map(_length, kind.fields.values()))
+    if isinstance(kind, Rows):
+        return 3
     return 1 + int(kind.ndim) if isinstance(kind, types.Array) else 1
 
 
@@ -85,6 +92,10 @@ class _Reader:
             return self._take(_length(kind))
         if isinstance(kind, types.Array):
             return self._array(kind)
+        if isinstance(kind, Rows):
+            address = self._load(kind)
+            self._take(_length(kind) - 1)  # Its shape is not needed.
+            return address
         if kind == types.boolean:
             return cgutils.is_not_null(self.builder, self._load(types.int64))
         return self._load(kind)

@@ -52,11 +52,6 @@ class Factor:
         scale = self._row_scale if X.ndim == 1 else self._row_scale[:, None]
         return scale * self._sparse.solve(X, "T") if transpose else self._sparse.solve(scale * X)
 
-    def pivots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of a sparse matrix: rows and columns in order of elimination, and each row's scale."""
-        assert self._sparse is not None
-        return np.argsort(self._sparse.perm_r), np.argsort(self._sparse.perm_c), self._row_scale
-
 
 def _sparse_lu(M: Matrix) -> tuple[Any, np.ndarray]:
     """SuperLU's factors of diag(scale) M, and the scale.

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from mor_plugins.jit import inlined, inner, kernel
 from mor_plugins.linalg.factor import Factor, dense
-from mor_plugins.simulation import sparse
-from mor_plugins.simulation.sparse import Factors, Packed
+from mor_plugins.simulation.lu import Factors, allocate, factorize, solve
+from mor_plugins.simulation.pivots import choose_pivots, row_scales
+from mor_plugins.simulation.sparse import Packed, pack, union
 from netlist.devices import Matrix
 
 _LARGEST_DENSE = 120  # states: up to here the sparse solver's overhead outweighs its savings
@@ -53,15 +54,16 @@ def _unsolved(H: np.ndarray) -> np.ndarray:
 
 
 class _Pivoted(NamedTuple):
-    """The equations in pivot order, with room for their solution.
+    """The equations with their pivots, and room for their solution.
 
-    `pencil` holds -A + jE by columns and `K` the matrix at one frequency. `drives` has a row for
-    each column of B.
+    `pencil` holds the values of -A + jE, and `K` the matrix at one frequency. `drives` has a row
+    for each column of B.
     """
 
-    pencil: Packed
+    pencil: np.ndarray
     K: Packed
     lu: Factors
+    scale: np.ndarray
     drives: np.ndarray
     C: Packed
     x: np.ndarray
@@ -74,27 +76,22 @@ def _with_fixed_pivots(
     E: Matrix, A: Matrix, B: np.ndarray, C: Matrix, omegas: np.ndarray, H: np.ndarray
 ) -> None:
     """Fill in H wherever pivots that were chosen at a nearby frequency solve it to rounding."""
-    at = np.zeros(1, dtype=np.int64)
+    at, n, is_guess = np.zeros(1, dtype=np.int64), len(B), True
     omegas = np.ascontiguousarray(omegas, dtype=float)
+    pattern, (e, a) = union(n, pack(E), pack(A))
+    drives, outputs, (x, step, residual) = B.T.copy(), pack(C), np.zeros((3, n), dtype=complex)
     while (first := int(at[0])) < len(omegas):
+        K = pattern._replace(value=1j * omegas[first] * e - a)
         # Numba raises an exception at a complex pivot of exactly zero.
         with suppress(np.linalg.LinAlgError, ZeroDivisionError):
-            _run(_pivoted(E, A, B, C, omegas[first]), omegas, at, H)
-        at[0] = max(at[0], first + _FEWEST_POINTS)  # Pivots that fail at once are not worth it.
-
-
-def _pivoted(E: Matrix, A: Matrix, B: np.ndarray, C: Matrix, omega: float) -> _Pivoted:
-    rows, columns, scale = Factor(1j * omega * E - A).pivots()
-    order = sp.diags_array(scale, format="csr")[rows]
-    both = sp.csc_array(order @ (1j * E - A))
-    both.eliminate_zeros()
-    both.sort_indices()
-    lu = sparse.allocate_factors(abs(both), columns, complex)
-    pencil = sparse.pack(both)
-    K = pencil._replace(value=both.data.copy())
-    x, step, residual = np.zeros((3, len(rows)), dtype=complex)
-    drives, terms = (order @ B).T.copy(), np.zeros(len(rows))
-    return _Pivoted(pencil, K, lu, drives, sparse.pack(C), x, step, residual, terms)
+            scale = row_scales(K)
+            lu = allocate(choose_pivots(K, scale, is_guess=is_guess), scale, complex)
+            p = _Pivoted(1j * e - a, K, lu, scale, drives, outputs, x, step, residual, np.zeros(n))
+            _run(p, omegas, at, H)
+        if not is_guess:  # Pivots that fail at once are not worth it.
+            at[0] = max(at[0], first + _FEWEST_POINTS)
+        elif at[0] < len(omegas):
+            at[0], is_guess = max(at[0] - _PATIENCE, 0), False
 
 
 @kernel
@@ -103,7 +100,9 @@ def _run(p: _Pivoted, omegas: np.ndarray, at: np.ndarray, H: np.ndarray) -> int:
     failures = 0
     while at[0] < len(omegas) and failures < _PATIENCE:
         k = at[0]
-        growth = _factorize(p, omegas[k])
+        for q in range(len(p.pencil)):
+            p.K.value[q] = complex(p.pencil[q].real, omegas[k] * p.pencil[q].imag)
+        growth = factorize(p.lu, p.K.value)
         for drive in range(len(p.drives)):
             if not _solve(p, p.drives[drive], growth):
                 failures += 1
@@ -120,19 +119,6 @@ def _run(p: _Pivoted, omegas: np.ndarray, at: np.ndarray, H: np.ndarray) -> int:
 
 
 @inner
-def _factorize(p: _Pivoted, omega: float) -> float:
-    """Returns the largest multiplier."""
-    growth = 0.0
-    for k in range(len(p.x)):
-        j = p.lu.columns[k]
-        for q in range(p.K.start[j], p.K.start[j + 1]):
-            value = complex(p.pencil.value[q].real, omega * p.pencil.value[q].imag)
-            p.K.value[q] = p.lu.work[p.K.index[q]] = value
-        growth = max(growth, sparse.eliminate(p.lu, k))
-    return growth
-
-
-@inner
 def _solve(p: _Pivoted, b: np.ndarray, growth: float) -> bool:
     """Refine `p.x` until each equation holds to the rounding of its own terms.
 
@@ -143,7 +129,7 @@ def _solve(p: _Pivoted, b: np.ndarray, growth: float) -> bool:
         p.x[i], p.residual[i] = 0.0, b[i]
     is_small = False
     for _ in range(1 + _REFINEMENTS):
-        sparse.solve(p.lu, p.residual, p.step)
+        solve(p.lu, p.residual, p.step)
         for i in range(len(b)):
             p.x[i] += p.step[i]
             p.residual[i], p.terms[i] = b[i], _size(b[i])
@@ -155,7 +141,8 @@ def _solve(p: _Pivoted, b: np.ndarray, growth: float) -> bool:
         is_exact, worst, largest = True, 0.0, 0.0
         for i in range(len(b)):
             is_exact &= _size(p.residual[i]) <= _ROUNDING * p.terms[i] < np.inf
-            worst, largest = worst + _size(p.residual[i]), largest + p.terms[i]
+            worst += p.scale[i] * _size(p.residual[i])
+            largest += p.scale[i] * p.terms[i]
         if is_exact:
             return True
         is_small = worst <= _ROUNDING * largest < np.inf

@@ -45,15 +45,16 @@ class Engine:
     ) -> np.ndarray | None:
         """Solve alpha q(x) - f(x) + shunt x = b at time 0, from x. None if that fails."""
         layout, x, attempts = self.layout, x.astype(float), _REFINEMENTS
+        b = np.ascontiguousarray(b, dtype=float)
         try:
             layout.evaluate(x)
-            net = layout.net or layout.pivot(alpha)
+            net = layout.net or layout.pivot(alpha, is_guess=True)
             for _ in range(12):
                 net.flags[newton.STALE] = 1
-                status = newton.newton(
-                    net, x, alpha, layout.equations(b), 0.0, self._tolerance(x), iterations
-                )
-                trusted, net.flags[newton.TRUST_PIVOTS] = net.flags[newton.TRUST_PIVOTS], 0
+                weights = 1 / self._tolerance(x)
+                status = newton.newton(net, x, float(alpha), b, 0.0, weights, iterations)
+                trusted = net.flags[newton.TRUST_PIVOTS] == newton.TRUSTED
+                net.flags[newton.TRUST_PIVOTS] = newton.AGED
                 if status == newton.REPIVOT:
                     if trusted and not self.system.devices:
                         return None

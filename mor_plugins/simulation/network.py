@@ -3,27 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.simulation import newton
+from mor_plugins.jit.lanes import WIDTH
+from mor_plugins.simulation import lu, newton
 from mor_plugins.simulation.newton import Laws, Network
-from mor_plugins.simulation.sparse import Factors, allocate_factors, choose_pivots, pack
+from mor_plugins.simulation.pivots import choose_pivots, row_scales
+from mor_plugins.simulation.sparse import Packed, pack, product, union, with_magnitudes
 from mor_plugins.simulation.tape import TapeBuilder
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from netlist.devices import Devices, Matrix, argument
-from netlist.expr import derivative, substitute
+from netlist.devices import Devices, Law, Matrix, argument
+from netlist.expr import Expr, derivative, substitute
 
 _SUMMING_ERROR = 1e-10  # of the currents at a node: a generous bound on the rounding of their sum
-_WORTH_KEEPING = 3  # iterations that a factorization must cost for a copy of it to be cheaper
-_SHELF_ROWS, _SHELF_NUMBERS = 12, 80_000_000  # the most factorizations kept, and their most numbers
+_STEEPEST = 1e100  # stands for an infinite slope
+_DENSE = 0.3  # of all entries: from here on a dense product is the quicker
+_FEW_STATES = 16  # Fewer are factorized in well under a microsecond.
+# What things cost, in entries of a solve: one of the matrix, one of a product, and a law.
+_UPDATE, _TERM, _LAW = 2.0, 1.0, 20.0
+_MOST_KEPT, _MOST_NUMBERS = 12, 80_000_000  # the most factorizations kept, and their most numbers
 
 
-def _shelf(lu: Factors, is_wanted: bool) -> np.ndarray:
-    width = 2 + len(lu.L.value) + len(lu.U.value) + len(lu.inverse_pivots)
-    return np.zeros((min(_SHELF_ROWS, _SHELF_NUMBERS // width) if is_wanted else 0, width))
+@lru_cache(maxsize=256)
+def _with_shared(law: Law, shared: tuple[tuple[str, float], ...]) -> tuple[Expr, Expr]:
+    """The same trees each time, which the caches of their slopes then know at a glance."""
+    return substitute(law.current, dict(shared)), substitute(law.charge, dict(shared))
 
 
 def _compile_laws(groups: Sequence[Devices]) -> Laws:
@@ -39,8 +46,8 @@ def _compile_laws(groups: Sequence[Devices]) -> Laws:
     for group in groups:
         count, law = len(group), group.law
         # Parameters that all devices share fold into the expressions.
-        shared = {name: v[0] for name, v in group.params.items() if np.all(v == v[0])}
-        i, q = substitute(law.current, shared), substitute(law.charge, shared)
+        shared = tuple((name, float(v[0])) for name, v in group.params.items() if (v == v[0]).all())
+        i, q = _with_shared(law, shared)
         inputs = {argument(k).name: first + k * count for k in range(law.arity)}
         outputs = [(i, current + device), (q, charge + device)]
         for name, at in inputs.items():
@@ -65,9 +72,16 @@ def _compile_laws(groups: Sequence[Devices]) -> Laws:
         np.concatenate(owner).astype(np.uint32),
         np.concatenate([np.zeros(0), *(group.bias.ravel() for group in groups)]),
         np.zeros(arguments),
+        np.zeros(arguments),
+        np.zeros(devices),
         np.concatenate(junctions).astype(np.uint32),
         np.ascontiguousarray(np.concatenate(limits)),
     )
+
+
+def _side_by_side(parts: Sequence[Matrix], rows: int) -> Matrix:
+    columns = [sp.csc_array(part) for part in parts] or [sp.csc_array((rows, 0))]
+    return sp.hstack(columns, format="csc") if len(columns) > 1 else columns[0]
 
 
 class Layout:
@@ -78,101 +92,109 @@ class Layout:
         n, groups = system.order, system.devices
         self.system = system
         self.laws = _compile_laws(groups)
-        reads = [sp.csr_array(R) for group in groups for R in group.reads]
-        feeds = [sp.csc_array(group.feeds) for group in groups]
-        self._reads = sp.vstack([sp.csr_array((0, n)), *reads], format="csr")
-        self._feeds = sp.hstack([sp.csc_array((n, 0)), *feeds], format="csc")
-        self._feeds_by_argument = self._feeds[:, self.laws.owner]
-        coupled = self._couple(abs(self._feeds_by_argument), abs(self._reads))
-        total = abs(system.E) + abs(system.A) + coupled + sp.diags_array(shunted.astype(float))
-        self._pattern = sp.csr_array(total > 0, dtype=float)
-        self._shunt = np.zeros(n)
-        self._packed_reads = pack(sp.csc_array(self._reads))
+        self._E, self._A = pack(system.E), pack(system.A)
+        self._reads = pack(_side_by_side([R.T for g in groups for R in g.reads], n).T)
+        self._feeds = pack(_side_by_side([group.feeds for group in groups], n))
+        states = np.flatnonzero(shunted).astype(np.uint32)
+        diagonal = Packed(np.zeros(0), states, np.ones(len(states)), states)
+        self._matrix, (e, a, is_shunted, _) = union(n, self._E, self._A, diagonal, self._coupled())
+        self._parts, self._shunt = np.array([e, -a]), np.zeros(n)
+        self._shunted, self._shunt_places = states, np.flatnonzero(is_shunted)
+        self._unshunted = -a[self._shunt_places]
         self.net: Network | None = None
-        self.rows: np.ndarray = np.arange(n)
-        self.scale: np.ndarray = np.ones(n)
 
-    @staticmethod
-    def _couple(feeds: Matrix, reads: Matrix) -> Matrix:
-        if reads.nnz > 0.3 * reads.shape[0] * reads.shape[1]:
-            return sp.csr_array(feeds.toarray() @ reads.toarray())
-        return feeds @ reads
+    def _coupled(self) -> Packed:
+        """Has an entry wherever a device reads one state and feeds the equation of another."""
+        n, reads, feeds, laws = self.system.order, self._reads, self._feeds, self.laws
+        by_device = np.ones(len(reads.index)), laws.owner[reads.index], reads.start
+        read = sp.csc_array(by_device, (len(laws.current), n))
+        fed = sp.csc_array((np.ones(len(feeds.index)), feeds.index, feeds.start), read.shape[::-1])
+        if read.nnz > _DENSE * n * len(laws.current):
+            return pack(sp.csc_array(fed.toarray() @ read.toarray()))
+        return pack(fed @ read)
 
     def evaluate(self, x: np.ndarray, time: float = 0.0) -> None:
         """Put the laws' values and slopes at x into `laws`."""
-        newton.evaluate(self.laws, self._packed_reads, x, time, False)
+        if len(self.laws.current):
+            newton.evaluate(self.laws, self._reads, np.ascontiguousarray(x), float(time), False)
 
     def charge(self, x: np.ndarray) -> np.ndarray:
         self.evaluate(x)
-        return np.asarray(self.system.E @ x + self._feeds @ self.laws.charge)
+        return np.asarray(self.system.E @ x + product(self._feeds, self.laws.charge, len(x)))
 
     @cached_property
-    def _magnitudes(self) -> tuple[Matrix, Matrix, Matrix]:
-        return abs(self.system.A), abs(self._reads), abs(self._feeds)
+    def _magnitudes(self) -> tuple[Matrix, Packed, Packed]:
+        return abs(self.system.A), with_magnitudes(self._reads), with_magnitudes(self._feeds)
 
     def imbalance(
         self, x: np.ndarray, b: np.ndarray, change: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """What is left of each equation at rest, and the most that `change` in x could move it."""
         self.evaluate(x)
-        laws, (A, reads, feeds) = self.laws, self._magnitudes
-        left = b + self.system.A @ x - self._shunt * x - self._feeds @ laws.current
-        slopes = np.nan_to_num(abs(laws.conductance), posinf=1e100)
-        moves = np.bincount(laws.owner, slopes * (reads @ change), len(laws.current))
-        rounding = _SUMMING_ERROR * (abs(b) + feeds @ abs(laws.current))
-        return left, A @ change + self._shunt * change + feeds @ moves + rounding
+        laws, (A, reads, feeds), n = self.laws, self._magnitudes, len(x)
+        left = b + self.system.A @ x - self._shunt * x - product(self._feeds, laws.current, n)
+        slopes = np.fmin(np.fmax(abs(laws.conductance), 0.0), _STEEPEST)
+        moves = slopes * product(reads, change, len(slopes))
+        moves = np.bincount(laws.owner, moves, len(laws.current))
+        by_devices = product(feeds, moves + _SUMMING_ERROR * abs(laws.current), n)
+        return left, A @ change + self._shunt * change + by_devices + _SUMMING_ERROR * abs(b)
 
     def set_shunt(self, shunt: np.ndarray) -> None:
-        if self.net is not None and not np.array_equal(shunt, self._shunt):
+        if np.array_equal(shunt, self._shunt):
+            return
+        self._shunt[:] = shunt
+        self._parts[newton.CONDUCTING, self._shunt_places] = self._unshunted + shunt[self._shunted]
+        if self.net is not None:
             self.net.flags[newton.FACTORED_ALPHA] = self.net.shelf[:, 0] = np.nan
-            self.net.shunt[:] = self.scale * shunt
-        self._shunt = shunt
 
-    def restore(self, vector: np.ndarray) -> np.ndarray:
-        """The inverse of `equations`."""
-        return np.asarray(vector[np.argsort(self.rows)] / self.scale)
-
-    def equations(self, vector: np.ndarray) -> np.ndarray:
-        """A vector with an entry per equation, scaled and ordered as the kernels have them."""
-        return np.asarray((self.scale * vector)[self.rows])
-
-    def columns(self, M: Matrix) -> Matrix:
-        M = sp.csr_array(M, copy=True)
-        M.data *= np.repeat(self.scale, np.diff(M.indptr))
-        return sp.csc_array(M[self.rows])
-
-    def pivot(self, alpha: float) -> Network:
+    def pivot(self, alpha: float, *, is_guess: bool = False) -> Network:
         """Choose pivots for the slopes that the laws hold now. Singular: `LinAlgError`."""
-        laws, system, n = self.laws, self.system, self.system.order
-        with np.errstate(all="ignore"):
-            slopes = np.nan_to_num(laws.conductance + alpha * laws.capacitance, posinf=1e100)
-        J = alpha * system.E - system.A + sp.diags_array(self._shunt)
-        if len(slopes):
-            J = J + self._couple(self._feeds_by_argument, sp.diags_array(slopes) @ self._reads)
-        largest = abs(J).max(axis=1).toarray().ravel()
-        scale = 2.0 ** -np.round(np.log2(np.where(largest > 1e-290, largest, 1.0)))
-        self.rows, order = choose_pivots(sp.diags_array(scale) @ J, self._pattern)
-        self.scale = scale
-        lu = allocate_factors(self._pattern[self.rows], order)
-        flags = np.zeros(newton.FLAGS)
-        flags[newton.FACTORED_ALPHA], flags[newton.TRUST_PIVOTS] = np.nan, 1
-        below = np.diff(lu.L.start).astype(float)
-        factorization = below[lu.above.index].sum() + 2 * self._pattern.nnz
-        factorization += np.diff(self._feeds_by_argument.indptr) @ np.diff(self._reads.indptr)
-        iteration = len(lu.L.index) + len(lu.U.index) + 2 * self._pattern.nnz
-        iteration += 2 * self._reads.nnz + 60 * len(laws.at)
-        flags[newton.PATIENCE] = factorization // max(iteration, 1)
+        laws, matrix, n = self.laws, self._matrix, self.system.order
+        scratch, flags = np.zeros((newton.SCRATCH, n)), np.zeros(newton.FLAGS)
+        matrix.value[:] = alpha * self._parts[newton.STORING] + self._parts[newton.CONDUCTING]
+        if len(laws.at):
+            with np.errstate(all="ignore"):
+                slopes = laws.conductance + alpha * laws.capacitance
+            slopes = np.nan_to_num(slopes, posinf=_STEEPEST, neginf=-_STEEPEST)
+            newton.add_devices(matrix, self._reads, self._feeds, laws.owner, slopes, np.zeros(n))
+        scale = row_scales(matrix)
+        pattern = choose_pivots(matrix, scale, is_guess=is_guess)
+        flags[newton.FACTORED_ALPHA], flags[newton.PATIENCE] = (
+            np.nan,
+            self._patience(pattern, alpha),
+        )
+        flags[newton.TRUST_PIVOTS] = newton.GUESSED if is_guess else newton.TRUSTED
+        kept = 1 if len(laws.at) else _MOST_NUMBERS // (WIDTH * len(pattern.index))
+        shelf = np.zeros((min(max(kept, 1), _MOST_KEPT), 2))
         self.net = Network(
-            pack(self.columns(system.E)),
-            pack(self.columns(system.A)),
-            self._packed_reads,
-            pack(self.columns(self._feeds)),
+            self._E,
+            self._A,
+            self._reads,
+            self._feeds,
             laws,
-            lu,
-            np.argsort(self.rows).astype(np.uint32),
-            scale * self._shunt,
+            lu.allocate(pattern, scale, copies=len(shelf)),
+            matrix,
+            self._parts,
+            scale,
+            self._shunt,
             flags,
-            np.zeros((newton.SCRATCH, n)),
-            _shelf(lu, not len(laws.at) and flags[newton.PATIENCE] >= _WORTH_KEEPING),
+            scratch,
+            shelf,
         )
         return self.net
+
+    def _patience(self, pattern: lu.Pattern, alpha: float) -> float:
+        """The number of Newton's iterations that cost as much as one factorization."""
+        reads, feeds, entries = self._reads, self._feeds, len(pattern.index)
+        updates = np.diff(pattern.start)[::-1][pattern.sources].sum()
+        assembly = (
+            len(self._matrix.index)
+            + np.diff(feeds.start)[self.laws.owner[reads.index]].sum() / WIDTH
+        )
+        terms = sum(len(M.index) for M in (self._E, self._A, reads, feeds))
+        factorization = _UPDATE * (updates + entries) + _TERM * assembly
+        patience = factorization // (entries + _TERM * terms + _LAW * len(self.laws.at))
+        if patience >= 2:
+            return float(patience)
+        # A fresh factorization is the surer way to an operating point, and the more exact one.
+        return float(alpha > 0 and self.system.order >= _FEW_STATES)

@@ -1,7 +1,6 @@
 """Newton's method on alpha q(x) - f(x) + shunt x = b, as compiled kernels.
 
-q is the charge and f the right-hand side of a `NonlinearSystem` without its inputs. Equations are
-scaled and in pivot order; states keep their own order.
+q is the charge and f the right-hand side of a `NonlinearSystem` without its inputs.
 """
 
 from __future__ import annotations
@@ -12,19 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mor_plugins.jit import inlined, inner, kernel
-from mor_plugins.simulation.sparse import Factors, Packed, add_column, add_product, eliminate, solve
+from mor_plugins.simulation.lu import Factors, factorize, solve
+from mor_plugins.simulation.pivots import PIVOT_THRESHOLD
+from mor_plugins.simulation.sparse import Packed, add_column, add_product
 from mor_plugins.simulation.tape import Tape, run_tape
 
 DONE, DIVERGED, REPIVOT = range(3)
 
 # The entries of `Network.flags`.
 FACTORED_ALPHA, TRUST_PIVOTS, STALE, FACTORIZATIONS, ITERATIONS, PATIENCE, FLAGS = range(7)
-# The rows of `Network.scratch`.
-RESIDUAL, UPDATE, SCRATCH = range(3)
+# The values of TRUST_PIVOTS. A guess is trusted once it has passed one factorization.
+GUESSED, AGED, TRUSTED = -1, 0, 1
+# The rows of `Network.scratch`. COLUMN is zero between uses.
+RESIDUAL, UPDATE, COLUMN, SCRATCH = range(4)
+# The rows of `Network.parts`, which are what alpha multiplies in the matrix, and the rest.
+STORING, CONDUCTING = range(2)
 
 _LARGEST_MULTIPLIER = 1e7  # in an elimination: beyond it, the old pivots lose too many digits
 _CONVERGED = 0.03  # of the tolerance, so that what Newton leaves is not taken for a step's error
 _SAME_ALPHA = 1e-9  # Steps of one length differ by the rounding of the time.
+_INFINITE_BITS = np.float64(np.inf).view(np.int64)  # Beyond them lies NaN.
 
 
 class Laws(NamedTuple):
@@ -39,6 +45,8 @@ class Laws(NamedTuple):
     owner: np.ndarray  # the device of each argument
     bias: np.ndarray
     arguments: np.ndarray  # as the state has them, before limiting
+    slopes: np.ndarray  # as they were factorized
+    flow: np.ndarray  # room for what each device takes from the equations
     junctions: np.ndarray  # which arguments are limited
     limits: np.ndarray  # for each junction: nvt, vcrit, bv
 
@@ -50,12 +58,13 @@ class Network(NamedTuple):
     feeds: Packed
     laws: Laws
     lu: Factors
-    row_of: np.ndarray  # where each state's own equation went
+    matrix: Packed  # the one that is factorized
+    parts: np.ndarray  # of its values, without the devices
+    scale: np.ndarray  # of each equation
     shunt: np.ndarray
     flags: np.ndarray
     scratch: np.ndarray
-    # Earlier factors of a linear circuit. A row has alpha, when it was last used, and the values.
-    shelf: np.ndarray
+    shelf: np.ndarray  # for each factorization that `lu` keeps: alpha, and when it was last used
 
 
 @inner
@@ -121,57 +130,66 @@ def total_charge(net: Network, x: np.ndarray, q: np.ndarray) -> None:
     add_product(q, net.feeds, net.laws.charge, 1.0)
 
 
-@inner
-def _factorize(net: Network, alpha: float) -> bool:
-    laws, lu, reads = net.laws, net.lu, net.reads
-    largest = 0.0
-    for k in range(len(lu.columns)):
-        j = lu.columns[k]
-        add_column(lu.work, net.E, j, alpha)
-        add_column(lu.work, net.A, j, -1.0)
-        if net.shunt[j] != 0:
-            lu.work[net.row_of[j]] += net.shunt[j]
+@kernel
+def add_devices(
+    matrix: Packed,
+    reads: Packed,
+    feeds: Packed,
+    owner: np.ndarray,
+    slopes: np.ndarray,
+    column: np.ndarray,
+) -> int:
+    """Add what the devices conduct at these slopes. `column` holds zeros, before and after."""
+    for j in range(np.uint32(len(column))):
+        if reads.start[j] == reads.start[j + 1]:
+            continue
         for p in range(reads.start[j], reads.start[j + 1]):
             a = reads.index[p]
-            slope = laws.conductance[a] + alpha * laws.capacitance[a]
-            add_column(lu.work, net.feeds, laws.owner[a], slope * reads.value[p])
-        largest = max(largest, eliminate(lu, k))
-    sound = largest < _LARGEST_MULTIPLIER or (net.flags[TRUST_PIVOTS] > 0 and largest < np.inf)
-    net.flags[FACTORED_ALPHA] = alpha if sound else np.nan
-    net.flags[FACTORIZATIONS] += 1
-    net.flags[STALE] = 0
-    return bool(sound)
+            add_column(column, feeds, owner[a], slopes[a] * reads.value[p])
+        for p in range(matrix.start[j], matrix.start[j + 1]):
+            matrix.value[p] += column[matrix.index[p]]
+            column[matrix.index[p]] = 0.0
+    return DONE
 
 
 @inner
-def _exchange(row: np.ndarray, lu: Factors, is_kept: bool) -> None:
-    """Copy the factors from a row of the shelf if they are kept there, or else into it."""
-    first = 2
-    for values in (lu.L.value, lu.U.value, lu.inverse_pivots):
-        stored = row[first : first + len(values)]
-        source, target = (stored, values) if is_kept else (values, stored)
-        for i in range(len(values)):
-            target[i] = source[i]
-        first += len(values)
+def _factorize(net: Network, alpha: float) -> bool:
+    laws, flags, values = net.laws, net.flags, net.matrix.value
+    for p in range(len(values)):
+        values[p] = alpha * net.parts[STORING, p] + net.parts[CONDUCTING, p]
+    for a in range(len(laws.slopes)):
+        laws.slopes[a] = laws.conductance[a] + alpha * laws.capacitance[a]
+    if len(laws.slopes):
+        add_devices(net.matrix, net.reads, net.feeds, laws.owner, laws.slopes, net.scratch[COLUMN])
+    largest = factorize(net.lu, values)
+    if flags[TRUST_PIVOTS] == GUESSED and largest * PIVOT_THRESHOLD <= 1:
+        flags[TRUST_PIVOTS] = TRUSTED
+    limit = np.inf if flags[TRUST_PIVOTS] == TRUSTED else _LARGEST_MULTIPLIER
+    flags[FACTORIZATIONS] += 1
+    flags[STALE] = 0
+    return bool(largest < limit and flags[TRUST_PIVOTS] != GUESSED)
+
+
+@inlined
+def is_factored(net: Network, alpha: float) -> bool:
+    return bool(abs(net.flags[FACTORED_ALPHA] - alpha) <= _SAME_ALPHA * alpha)
 
 
 @inner
-def _recall_or_factorize(net: Network, alpha: float) -> bool:
+def recall_or_factorize(net: Network, alpha: float) -> bool:
     """Steps divide the gaps between corners evenly, so the same few lengths come back."""
     shelf, flags = net.shelf, net.flags
     place, is_kept = 0, False
-    for k in range(len(shelf)):
+    for k in range(len(shelf) if len(shelf) > 1 else 0):
         if alpha > 0 and abs(shelf[k, 0] - alpha) <= _SAME_ALPHA * alpha:
             place, is_kept = k, True
         elif not is_kept and shelf[k, 1] < shelf[place, 1]:
             place = k
-    if not (is_kept or _factorize(net, alpha)):
-        return False
-    if len(shelf) and alpha > 0:
-        _exchange(shelf[place], net.lu, is_kept)
-        flags[FACTORED_ALPHA] = shelf[place, 0] = shelf[place, 0] if is_kept else alpha
-        shelf[place, 1] = flags[ITERATIONS]
-    return True
+    net.lu.first[0] = place * len(net.lu.pattern.index)
+    if not is_kept:
+        shelf[place, 0] = alpha if _factorize(net, alpha) else np.nan
+    flags[FACTORED_ALPHA], shelf[place, 1] = shelf[place, 0], flags[ITERATIONS]
+    return bool(shelf[place, 0] >= 0)
 
 
 @inner
@@ -184,12 +202,13 @@ def _residual(net: Network, x: np.ndarray, alpha: float, b: np.ndarray) -> float
         add_product(r, net.E, x, -alpha)
     else:
         for i in range(len(x)):
-            r[net.row_of[i]] -= net.shunt[i] * x[i]
-    for j in range(np.uint32(len(laws.current))):
-        add_column(r, net.feeds, j, -laws.current[j] - alpha * laws.charge[j])
+            r[i] -= net.shunt[i] * x[i]
+    for j in range(len(laws.flow)):
+        laws.flow[j] = laws.current[j] + alpha * laws.charge[j]
+    add_product(r, net.feeds, laws.flow, -1.0)
     size = 0.0
     for i in range(len(x)):
-        size += abs(r[i])
+        size += abs(r[i]) * net.scale[i]
     return size
 
 
@@ -205,12 +224,13 @@ def _junctions_settled(laws: Laws) -> bool:
 
 
 @inner
-def largest_ratio(values: np.ndarray, tolerance: np.ndarray) -> float:
-    largest = 0.0
+def largest_weighted(values: np.ndarray, weights: np.ndarray) -> float:
+    """Sizes are in the same order as their bits, and a loop over those is vectorized."""
+    largest = np.int64(0)
     for i in range(len(values)):
-        if abs(values[i]) > largest * tolerance[i]:  # This is seldom so, and spares the division.
-            largest = abs(values[i]) / tolerance[i]
-    return largest
+        bits = np.float64(abs(values[i]) * weights[i]).view(np.int64)
+        largest = max(largest, bits)
+    return np.int64(min(largest, _INFINITE_BITS)).view(np.float64)
 
 
 @kernel
@@ -220,12 +240,12 @@ def newton(
     alpha: float,
     b: np.ndarray,
     time: float,
-    tolerance: np.ndarray,
+    weights: np.ndarray,
     iterations: int,
 ) -> int:
     """Solve in place. A factorization is reused for as long as the iteration contracts quickly.
 
-    On success the laws hold the currents and charges at x.
+    `weights` are the inverse tolerances. On success the laws hold the currents and charges at x.
     """
     flags, r, dx = net.flags, net.scratch[RESIDUAL], net.scratch[UPDATE]
     linear = len(net.laws.at) == 0
@@ -247,9 +267,8 @@ def newton(
             retreats += finite
             flags[STALE] = 1
             continue
-        same_alpha = abs(flags[FACTORED_ALPHA] - alpha) <= _SAME_ALPHA * alpha
-        fresh = not same_alpha or (not linear and (limited or flags[STALE] > 0))
-        if fresh and not _recall_or_factorize(net, alpha):
+        fresh = not is_factored(net, alpha) or (not linear and (limited or flags[STALE] > 0))
+        if fresh and not recall_or_factorize(net, alpha):
             return REPIVOT
         solve(net.lu, r, dx)
         total = 0.0
@@ -261,7 +280,7 @@ def newton(
             return DIVERGED
         if linear:
             return DONE
-        norm = largest_ratio(dx, tolerance)
+        norm = largest_weighted(dx, weights)
         rate = norm / last_norm if norm > 0 else 0.0
         # An old factorization proves nothing until it has been seen to contract.
         if last_norm == np.inf:

@@ -11,21 +11,27 @@ from typing import NamedTuple
 import numpy as np
 
 from mor_plugins.jit import inner, kernel
+from mor_plugins.simulation.drive import Drive, excite
+from mor_plugins.simulation.lu import solve
 from mor_plugins.simulation.newton import (
+    AGED,
     DIVERGED,
     DONE,
+    ITERATIONS,
     PATIENCE,
     REPIVOT,
     STALE,
     TRUST_PIVOTS,
+    TRUSTED,
     Network,
     evaluate,
-    largest_ratio,
+    is_factored,
+    largest_weighted,
     newton,
+    recall_or_factorize,
     total_charge,
 )
-from mor_plugins.simulation.sparse import Packed, add_column, add_product, solve
-from mor_plugins.simulation.tape import Tape, run_tape
+from mor_plugins.simulation.sparse import add_column, add_product
 
 GAMMA = 0.435866521508459  # the root of 6 g^3 - 18 g^2 + 9 g - 1 that gives L-stability
 MIDDLE = 0.6  # the third stage's place in a step, which also serves interpolation
@@ -34,11 +40,12 @@ _SAFETY = 0.85  # of the step that the error estimate allows, so that few steps 
 _GROWTH = 5.0  # from one step to the next, at most: the estimate holds only nearby
 _MOST_FORCED = 1000  # shortest steps taken despite their error: a jump needs only a few
 _HARDLY_LOWER, _UNFILTERED_STEPS = 0.8, 7  # An estimate so much higher costs 7% of a step's length.
+_LAG = 1.02  # A floor follows the swings once they have grown by so much, which spares a slow loop.
 _ITERATIONS = 14  # of Newton's method in a stage: then a shorter step is the cheaper cure
 
 
 def _tableau() -> tuple[np.ndarray, np.ndarray]:
-    """The stage weights from the order conditions, and those of the error estimate."""
+    """The stage weights from the order conditions, and those of the error estimate, over GAMMA."""
     c, a = _NODES, np.zeros((4, 4))
     for i in range(1, 4):
         powers = np.arange(i)
@@ -48,7 +55,7 @@ def _tableau() -> tuple[np.ndarray, np.ndarray]:
     # condition keeps it bounded on stiff components.
     stiff = np.linalg.solve(a[1:, 1:] + GAMMA * np.eye(3), -a[1:, 0])
     conditions = np.array([c**0, c, c**2, [1.0, *stiff]])
-    return a, np.linalg.solve(conditions, [0.0, 0.0, 0.05, 0.0])
+    return a / GAMMA, np.linalg.solve(conditions, [0.0, 0.0, 0.05, 0.0]) / GAMMA
 
 
 _WEIGHTS, _ERROR_WEIGHTS = _tableau()
@@ -57,23 +64,11 @@ MORE = 3  # a status: the record is full
 
 # The entries of `Run.clock`.
 NOW, STEP, LAST_STEP, NEXT_STOP, RECORDED, FORCED, UNFILTERED, CLOCK = range(8)
-# The rows of `Run.vectors`: stage states, then in pivot order their charge rates.
-STAGE, RATE, BEFORE, CHARGE, RIGHT, KNOWN, TOLERANCE, LOW, HIGH, ERROR, VECTORS = (
+# The rows of `Run.vectors`: stage states, then their charge rates. WEIGHT is 1 / tolerance.
+STAGE, RATE, BEFORE, CHARGE, RIGHT, KNOWN, WEIGHT, LOW, HIGH, ERROR, VECTORS = (
     0, 4, 8, 9, 10, 11, 12, 13, 14, 15, 16,
 )  # fmt: skip
 UNITS = 3  # voltages, currents, and states of a reduced model
-
-
-class Drive(NamedTuple):
-    """The inputs: a table and a formula each. The formulas' values are the first registers."""
-
-    B: Packed
-    constant: np.ndarray
-    start: np.ndarray
-    cursor: np.ndarray
-    times: np.ndarray
-    values: np.ndarray
-    formulas: Tape
 
 
 class Run(NamedTuple):
@@ -92,26 +87,6 @@ class Run(NamedTuple):
 
 
 @inner
-def _excite(drive: Drive, time: float, b: np.ndarray) -> None:
-    """b += B u + c. At a jump, u is the value before it."""
-    run_tape(drive.formulas, time)
-    for i in range(len(b)):
-        b[i] += drive.constant[i]
-    times, values = drive.times, drive.values
-    for j in range(np.uint32(len(drive.cursor))):
-        first, last, k = drive.start[j], drive.start[j + 1] - 1, drive.cursor[j]
-        while k < last and times[k] < time:
-            k += 1
-        while k > first and times[k - 1] >= time:
-            k -= 1
-        drive.cursor[j] = k
-        u = values[k]
-        if k > first and time < times[k]:
-            u += (values[k - 1] - u) * (times[k] - time) / (times[k] - times[k - 1])
-        add_column(b, drive.B, j, u + drive.formulas.registers[j])
-
-
-@inner
 def _parabola(target: np.ndarray, at: float, rows: tuple, times: tuple) -> None:
     """`target` becomes the parabola through three rows."""
     (a, b, c), (i, j, k) = times, rows
@@ -122,12 +97,38 @@ def _parabola(target: np.ndarray, at: float, rows: tuple, times: tuple) -> None:
 
 
 @inner
-def _add_rates(target: np.ndarray, v: np.ndarray, weights: np.ndarray) -> None:
-    """`target` += the first stages' charge rates, with these weights over GAMMA."""
-    for j in range(len(weights)):
-        weight, rate = weights[j] / GAMMA, v[RATE + j]
-        for i in range(len(target)):
-            target[i] += weight * rate[i]
+def _sum_rates(target: np.ndarray, v: np.ndarray, weights: np.ndarray, last: int) -> None:
+    """The charge rates of the stages up to `last`, with these weights."""
+    a, b, c, d = v[RATE], v[RATE + min(1, last)], v[RATE + min(2, last)], v[RATE + last]
+    wa, wb, wc, wd = weights[0], weights[1], weights[2], weights[3]
+    for i in range(len(target)):
+        target[i] = wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+
+
+@inner
+def _linear_stages(net: Network, drive: Drive, run: Run, h: float, end: float) -> int:
+    """Without devices, one solve gives each stage's distance from the start of the step."""
+    v, t, alpha = run.vectors, run.clock[NOW], 1 / (GAMMA * h)
+    start, force, right, move = v[0], v[CHARGE], v[RIGHT], v[KNOWN]
+    net.flags[ITERATIONS] += 3
+    if not (is_factored(net, alpha) or recall_or_factorize(net, alpha)):
+        return REPIVOT
+    for i in range(len(force)):
+        force[i] = drive.constant[i]
+    add_product(force, net.A, start, 1.0)
+    total = 0.0
+    for stage in range(1, 4):
+        state, rate = v[stage], v[RATE + stage]
+        _sum_rates(rate, v, _WEIGHTS[stage], stage - 1)
+        for i in range(len(right)):
+            right[i], rate[i] = force[i] + rate[i], -rate[i]
+        excite(drive, end if stage == 3 else t + _NODES[stage] * h, right)
+        solve(net.lu, right, move)
+        add_product(rate, net.E, move, alpha)
+        for i in range(len(state)):
+            state[i] = start[i] + move[i]
+            total += abs(move[i])
+    return DONE if total < np.inf else DIVERGED
 
 
 @inner
@@ -147,14 +148,13 @@ def _stages(net: Network, drive: Drive, run: Run, h: float, end: float) -> int:
                 reach = _NODES[1] / ((MIDDLE - 1) * last)
             for i in range(v.shape[1]):
                 v[stage, i] = v[0, i] + reach * (v[origin, i] - v[0, i])
+        _sum_rates(v[KNOWN], v, _WEIGHTS[stage], stage - 1)
         for i in range(v.shape[1]):
-            v[KNOWN, i] = alpha * v[CHARGE, i]
-        _add_rates(v[KNOWN], v, _WEIGHTS[stage, :stage])
-        for i in range(v.shape[1]):
-            v[RIGHT, i] = v[KNOWN, i]
+            v[KNOWN, i] += alpha * v[CHARGE, i]
+            v[RIGHT, i] = v[KNOWN, i] + drive.constant[i]
         time = end if stage == 3 else t + _NODES[stage] * h
-        _excite(drive, time, v[RIGHT])
-        status = newton(net, v[stage], alpha, v[RIGHT], time, v[TOLERANCE], np.int64(_ITERATIONS))
+        excite(drive, time, v[RIGHT])
+        status = newton(net, v[stage], alpha, v[RIGHT], time, v[WEIGHT], np.int64(_ITERATIONS))
         if status != DONE:
             return status
         total_charge(net, v[stage], v[RIGHT])
@@ -170,11 +170,9 @@ def _truncation_error(net: Network, v: np.ndarray, clock: np.ndarray, h: float) 
     The second filter only lowers it. Where it hardly does, a few steps that pass do without.
     """
     laws, b = net.laws, v[KNOWN]
-    for i in range(len(b)):
-        b[i] = 0.0
-    _add_rates(b, v, _ERROR_WEIGHTS)
+    _sum_rates(b, v, _ERROR_WEIGHTS, np.int64(3))
     solve(net.lu, b, v[ERROR])
-    once = largest_ratio(v[ERROR], v[TOLERANCE])
+    once = largest_weighted(v[ERROR], v[WEIGHT])
     clock[UNFILTERED] -= 1
     if once < 0.05 or (once < 0.9 and clock[UNFILTERED] >= 0):
         return once
@@ -187,7 +185,7 @@ def _truncation_error(net: Network, v: np.ndarray, clock: np.ndarray, h: float) 
         add_column(b, net.feeds, laws.owner[a], laws.capacitance[a] * laws.arguments[a])
     add_product(b, net.E, v[ERROR], 1 / (GAMMA * h))
     solve(net.lu, b, v[ERROR])
-    twice = largest_ratio(v[ERROR], v[TOLERANCE])
+    twice = largest_weighted(v[ERROR], v[WEIGHT])
     clock[UNFILTERED] = _UNFILTERED_STEPS if twice > _HARDLY_LOWER * once else 0
     return min(once, twice)
 
@@ -198,21 +196,27 @@ def _roughness(v: np.ndarray) -> float:
     _parabola(v[ERROR], _NODES[1], (v[0], v[2], v[3]), (0.0, MIDDLE, 1.0))
     for i in range(v.shape[1]):
         v[ERROR, i] -= v[1, i]
-    return largest_ratio(v[ERROR], v[TOLERANCE]) / 4
+    return largest_weighted(v[ERROR], v[WEIGHT]) / 4
 
 
 @inner
 def _set_tolerances(run: Run) -> None:
     """Tolerances follow each state's swing so far, as the error of a model is measured."""
     v = run.vectors
-    for i in range(v.shape[1]):
-        v[LOW, i], v[HIGH, i] = min(v[LOW, i], v[0, i]), max(v[HIGH, i], v[0, i])
-        floor = run.share[i] * (v[HIGH, i] - v[LOW, i])
-        if floor > run.floors[run.unit[i]]:
-            run.floors[run.unit[i]] = floor
-    for i in range(v.shape[1]):
-        swing = max(v[HIGH, i] - v[LOW, i], run.floors[run.unit[i]])
-        v[TOLERANCE, i] = run.rtol * swing + 1e-11 * abs(v[0, i])
+    x, low, high, weights, floors = v[0], v[LOW], v[HIGH], v[WEIGHT], run.floors
+    while True:
+        volts, amperes, others, outgrown = floors[0], floors[1], floors[2], 0
+        for i in range(len(x)):
+            low[i], high[i] = min(low[i], x[i]), max(high[i], x[i])
+            swing, unit = high[i] - low[i], run.unit[i]
+            floor = volts if unit == 0 else amperes if unit == 1 else others
+            outgrown += run.share[i] * swing > _LAG * floor
+            weights[i] = 1 / (run.rtol * max(swing, floor) + 1e-11 * abs(x[i]))
+        if not outgrown:
+            return
+        for i in range(len(x)):
+            if run.share[i] * (high[i] - low[i]) > floors[run.unit[i]]:
+                floors[run.unit[i]] = run.share[i] * (high[i] - low[i])
 
 
 @inner
@@ -246,10 +250,13 @@ def advance(net: Network, drive: Drive, run: Run) -> int:
         pieces = np.ceil((stop - clock[NOW]) / min(clock[STEP], run.max_step) - 0.02)
         h = (stop - clock[NOW]) / max(pieces, 1.0)
         end = stop if pieces <= 1 else clock[NOW] + h
-        status = _stages(net, drive, run, h, end)
-        if status == REPIVOT and net.flags[TRUST_PIVOTS] == 0:
+        if len(net.laws.current):
+            status = _stages(net, drive, run, h, end)
+        else:
+            status = _linear_stages(net, drive, run, h, end)
+        if status == REPIVOT and net.flags[TRUST_PIVOTS] != TRUSTED:
             return REPIVOT
-        net.flags[TRUST_PIVOTS] = 0
+        net.flags[TRUST_PIVOTS] = AGED
         if status != DONE:
             if h <= least:
                 return DIVERGED
@@ -271,7 +278,7 @@ def advance(net: Network, drive: Drive, run: Run) -> int:
         _accept(run, end, rough <= 1)
         wanted = min(wanted, max(growth * h, clock[STEP]))
         # Where factorizing is dear, a step is kept until it can be much longer.
-        if not 0.87 * h < wanted < (1.1 if net.flags[PATIENCE] < 1 else 1.6) * h:
+        if not 0.87 * h < wanted < (1.2 if net.flags[PATIENCE] < 2 else 1.6) * h:
             clock[STEP] = max(wanted, least)
         if run.leniency > 1 and end == stop:
             clock[STEP] = run.max_step

@@ -8,15 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mor_plugins.jit import inlined, inner
+from mor_plugins.jit.lanes import aligned_zeros
+from mor_plugins.simulation.elementary import exp, log
 from netlist.expr import TIME, Call, Const, Expr, Var, evaluate, walk
 from netlist.expr.tree import OPERATIONS
 
-CHUNK = 256  # Short enough that the temporaries stay in the processor's cache.
+CHUNK = 128  # Short enough that the temporaries stay in the processor's cache.
+_LINE = 8  # numbers in a line of that cache: a run that begins with one is read twice as fast
+_TINY, _HUGE = 1e-300, 1e300  # Between them, a base has a plain logarithm.
 
 _CODES = {name: code for code, name in enumerate([*OPERATIONS, "copy", "time"])}
 ADD, SUB, MUL, DIV, NEG, POW = (_CODES[op] for op in ("add", "sub", "mul", "div", "neg", "pow"))
@@ -36,7 +41,7 @@ class TapeBuilder:
     """Collects instructions. The first `reserved` registers are the caller's to lay out."""
 
     def __init__(self, reserved: int) -> None:
-        self._registers = [np.zeros(reserved)]
+        self._stored: list[tuple[int, np.ndarray]] = []
         self._size = reserved
         self._code = [np.zeros((0, 6), dtype=np.int64)]
 
@@ -55,8 +60,11 @@ class TapeBuilder:
 
         def place(node: Expr) -> tuple[int, int]:
             if node not in places:  # It depends on parameters alone.
-                values = np.broadcast_to(evaluate(node, params), count)
-                varies = bool(np.any(values != values[0]))
+                if isinstance(node, Const):
+                    values, varies = np.full(width, node.value), False
+                else:
+                    values = np.broadcast_to(evaluate(node, params), count)
+                    varies = bool(np.any(values != values[0]))
                 places[node] = self._store(values if varies else values[:width]), int(varies)
             return places[node]
 
@@ -67,12 +75,21 @@ class TapeBuilder:
         outputs = [(_cheapen(expr), at) for expr, at in outputs]
         targets = {expr: (at, 1) for expr, at in outputs}
         live: set[Expr] = set(places)
+        steps: dict[Expr, tuple[str, tuple[Expr, ...]]] = {}
         for node in walk(*targets):
             if node == TIME or (isinstance(node, Call) and not live.isdisjoint(node.args)):
                 live.add(node)
-                places[node] = targets.get(node) or (self._store(np.zeros(width)), 0)
-                op, args = (node.op, node.args) if isinstance(node, Call) else ("time", ())
-                emit(op, places[node], args)
+                steps[node] = (node.op, node.args) if isinstance(node, Call) else ("time", ())
+        last_use = {arg: node for node, (_, args) in steps.items() for arg in args}
+        spare: list[tuple[int, int]] = []  # temporaries whose values are no longer needed
+        for node, (op, args) in steps.items():
+            if node not in targets and not spare:
+                spare.append((self._store(np.zeros(width)), 0))
+            places[node] = targets.get(node) or spare.pop()
+            emit(op, places[node], args)
+            for arg in dict.fromkeys(args):
+                if arg in steps and arg not in targets and last_use[arg] is node:
+                    spare.append(places[arg])
         for expr, at in outputs:
             if expr != Const(0.0) and place(expr) != (at, 1):
                 emit("copy", (at, 1), [expr])
@@ -83,14 +100,19 @@ class TapeBuilder:
             self._code.append(code.reshape(-1, 6))
 
     def build(self) -> Tape:
-        return Tape(np.concatenate(self._code).astype(np.uint32), np.concatenate(self._registers))
+        registers = aligned_zeros(self._size)
+        for first, values in self._stored:
+            registers[first : first + len(values)] = values
+        return Tape(np.concatenate(self._code).astype(np.uint32), registers)
 
     def _store(self, values: np.ndarray) -> int:
-        self._registers.append(np.asarray(values, dtype=float))
-        self._size += len(values)
-        return self._size - len(values)
+        first = self._size + -self._size % (_LINE if len(values) >= _LINE else 1)
+        self._stored.append((first, values))
+        self._size = first + len(values)
+        return first
 
 
+@lru_cache(maxsize=256)
 def _cheapen(root: Expr) -> Expr:
     """Write squares, cubes and roots without powers, which cost many times as much."""
     done: dict[Expr, Expr] = {}
@@ -132,8 +154,10 @@ def run_tape(tape: Tape, time: float) -> None:
                 r[d + i] = r[a + i] / r[b + i]
         elif op == IF:
             for i in range(n):
-                yes, no = r[b + i], r[c + i]
-                r[d + i] = yes if r[a + i] != 0 else no
+                # By bits, since a choice between two places in memory is not vectorized.
+                yes, no = np.float64(r[b + i]).view(np.int64), np.float64(r[c + i]).view(np.int64)
+                mask = -np.int64(r[a + i] != 0)
+                r[d + i] = np.int64(no + ((yes - no) & mask)).view(np.float64)
         elif op == LT:
             for i in range(n):
                 r[d + i] = 1.0 if r[a + i] < r[b + i] else 0.0
@@ -145,8 +169,10 @@ def run_tape(tape: Tape, time: float) -> None:
                 r[d + i] = -r[a + i]
         elif op == EXP:
             for i in range(n):
-                # Underflow is far slower than the exponential itself.
-                r[d + i] = 0.0 if r[a + i] < -700 else math.exp(r[a + i])
+                r[d + i] = exp(r[a + i])
+        elif op == POW and n >= _LINE and _are_positive(r[a : a + n]):
+            for i in range(n):
+                r[d + i] = exp(r[b + i] * log(r[a + i]))
         elif op == SQRT:
             for i in range(n):
                 r[d + i] = math.sqrt(r[a + i])
@@ -159,6 +185,14 @@ def run_tape(tape: Tape, time: float) -> None:
         else:
             for i in range(n):
                 r[d + i] = _scalar(op, r[a + i], r[b + i], time)
+
+
+@inner
+def _are_positive(values: np.ndarray) -> bool:
+    count = 0
+    for i in range(len(values)):
+        count += (values[i] > _TINY) & (values[i] < _HUGE)
+    return count == len(values)
 
 
 @inlined

@@ -12,11 +12,10 @@ import numpy as np
 from mor_plugins.errors import SimulationError
 from mor_plugins.linalg.factor import Factor
 from mor_plugins.simulation import newton, stepping
+from mor_plugins.simulation.drive import drive_of
 from mor_plugins.simulation.engine import CURRENT, Engine
 from mor_plugins.simulation.progress import Progress
-from mor_plugins.simulation.sparse import pack
-from mor_plugins.simulation.stepping import CHARGE, MIDDLE, RATE, Drive, Run
-from mor_plugins.simulation.tape import TapeBuilder
+from mor_plugins.simulation.stepping import CHARGE, MIDDLE, RATE, Run
 from mor_plugins.systems.base import System
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.expr import ZERO, evaluate, variables
@@ -139,16 +138,14 @@ def integrate(
     run = run._replace(max_step=float(plan.stop if plan.follow else max_step))
     run.share[watched] = _WATCHED_SHARE
     run.clock[stepping.STEP] = run.stops[0] if plan.follow else first_step
-    drive = _tables(waveforms)
+    drive = drive_of(system, waveforms)
     rows = [np.concatenate([[0.0, 1.0], x0[watched], x0[watched]])[None]]
-    status, steps, reviewed = newton.REPIVOT, 0, (0, 0.0)
+    run.vectors[[CHARGE, RATE]] = charge, rate
+    net, status, steps, reviewed = _pivot(engine, run, is_guess=True), stepping.MORE, 0, (0, 0.0)
     progress = Progress(".tran", plan.stop, "s", plan.timeout)
     while status != newton.DONE:
         if status == newton.REPIVOT:
-            net = _pivot(engine, run)
-            B, constant = pack(layout.columns(system.B)), layout.equations(system.c)
-            drive = drive._replace(B=B, constant=constant)
-            run.vectors[[CHARGE, RATE]] = layout.equations(charge), layout.equations(rate)
+            net = _pivot(engine, run, is_guess=False)
         run.clock[stepping.RECORDED] = 0
         status = stepping.advance(net, drive, run)
         record = run.record[: int(run.clock[stepping.RECORDED])]
@@ -169,8 +166,6 @@ def integrate(
         if creeps or steps > plan.max_steps:
             raise SimulationError(f"the transient analysis stalls at {now:.6g} s")
         progress.reach(now)
-        if status == newton.REPIVOT:
-            charge, rate = (layout.restore(run.vectors[row]) for row in (CHARGE, RATE))
     return _history(np.concatenate(rows), len(watched))
 
 
@@ -295,23 +290,13 @@ def _prepare(
     )
 
 
-def _tables(waveforms: Sequence[Waveform]) -> Drive:
-    builder = TapeBuilder(len(waveforms))
-    for k, waveform in enumerate(waveforms):
-        if waveform.formula != ZERO:
-            builder.add(1, {}, {}, [(waveform.formula, k)])
-    start = np.cumsum([0, *(len(waveform.times) for waveform in waveforms)], dtype=np.int64)
-    times = np.concatenate([np.zeros(0), *(waveform.times for waveform in waveforms)])
-    values = np.concatenate([np.zeros(0), *(waveform.values for waveform in waveforms)])
-    unset: Any = None  # These follow the pivots.
-    return Drive(unset, unset, start, start[:-1].copy(), times, values, builder.build())
-
-
-def _pivot(engine: Engine, run: Run) -> newton.Network:
+def _pivot(engine: Engine, run: Run, is_guess: bool) -> newton.Network:
     now = run.clock[stepping.NOW]
     engine.layout.evaluate(run.vectors[0], now)
     try:
-        return engine.layout.pivot(1 / (stepping.GAMMA * run.clock[stepping.STEP]))
+        return engine.layout.pivot(
+            1 / (stepping.GAMMA * run.clock[stepping.STEP]), is_guess=is_guess
+        )
     except np.linalg.LinAlgError:
         raise SimulationError(f"the circuit's matrix is singular at {now:.6g} s") from None
 
