@@ -8,11 +8,12 @@ from typing import Any
 from mor_plugins.contracts import DEFAULT_TOL, Goal, Reduced, Reducer
 from mor_plugins.errors import InputError, UnsupportedError
 from mor_plugins.hooks import hookimpl
-from mor_plugins.methods.pod import choice
+from mor_plugins.methods.pod import choice, nodal
 from mor_plugins.methods.pod.basis import Study
 from mor_plugins.methods.pod.sampled import Projection
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.passivity import has_negative_resistance
 
 
 def pod_galerkin(block: Multiport, goal: Goal) -> Reduced:
@@ -55,6 +56,16 @@ def pod_deim(block: Multiport, goal: Goal, *, samples: int | None = None) -> Red
     return Reduced(model, facts=facts)
 
 
+def pod_nodal(block: Multiport, goal: Goal) -> Reduced:
+    """POD projection that keeps the devices of one node for each mode. It may lose passivity.
+
+    It is for a block with a capacitor and the same devices at every node, such as a nerve fibre.
+    """
+    study = Study.of(block, goal)
+    model = nodal.at_nodes(Projection(study, goal.order or 0))
+    return choice.Candidate(model, 0.0, 0.0).reduced(study)
+
+
 def _order(goal: Goal, samples: int | None) -> int:
     if samples is not None and samples < 1:
         raise InputError(f"samples must be at least 1, not {samples}")
@@ -67,6 +78,14 @@ def _priority(system: Any, goal: Goal) -> float | None:
         system.is_linear if isinstance(system, Multiport) else isinstance(system, LinearSystem)
     )
     return None if is_linear or not goal.has_stimuli else 2
+
+
+def _nodal_priority(system: Any, goal: Goal) -> float | None:
+    """Only for a block that has no passivity to lose."""
+    if not (isinstance(system, Multiport) and goal.has_stimuli and nodal.is_nodal(system.system)):
+        return None
+    is_active = any(has_negative_resistance(system.system, x.states) for x in goal.bench_runs())
+    return 3 if is_active else None
 
 
 @hookimpl
@@ -84,4 +103,5 @@ def mor_reducers() -> list[Reducer]:
             keeps_parameters=True,
         ),
         Reducer("pod-deim", Multiport, pod_deim, keeps_parameters=True),
+        Reducer("pod-nodal", Multiport, pod_nodal, auto=True, priority=_nodal_priority),
     ]

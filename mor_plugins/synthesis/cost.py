@@ -64,7 +64,7 @@ def workload(network: Network) -> dict[str, float]:
         count * (1 + arity) * (1 + sum(isinstance(node, Call) for node in walk(expr)))
         for (expr, arity), count in laws.items()
     )
-    below = _factor_columns(network)
+    updates = _eliminations(network)
     return {
         "conductors": len(network.conductors.values),
         "controlled": len(network.controlled.values),
@@ -73,33 +73,40 @@ def workload(network: Network) -> dict[str, float]:
         "drives": len(network.drives),
         "junctions": len(network.junctions),
         "operations": operations,
-        "unknowns": len(below),
-        "updates": below @ below,
+        "unknowns": len(updates),
+        "updates": updates.sum(),
     }
 
 
-def _factor_columns(network: Network) -> np.ndarray:
-    """The entries below each pivot of the LU factors, under a minimum-degree ordering."""
+def _eliminations(network: Network) -> np.ndarray:
+    """The entries that each pivot of the LU factors updates, under a minimum-degree ordering.
+
+    A controlled source couples one way only, which makes its nodes far cheaper to eliminate.
+    """
     branches = len(network.names) + np.arange(len(network.inductors.values))
     n = len(network.names) + len(branches)
-    nonlinear = [(diode.a, diode.b) for diode in network.junctions]
-    for source in network.behaviours:
-        nonlinear += [(a, b) for a in source[:2] for read in source.arguments for b in read[1:3]]
-    edges = np.vstack([
+    mutual = np.vstack([
         network.conductors.nodes,
         network.capacitors.nodes,
-        *(network.controlled.nodes[:, [a, b]] for a in (0, 1) for b in (2, 3)),
         *(np.column_stack([branches, ends]) for ends in network.inductors.nodes.T),
         branches[network.couplings.nodes],
-        np.array(nonlinear, dtype=np.intp).reshape(-1, 2),
+        np.array([diode[:2] for diode in network.junctions], dtype=np.intp).reshape(-1, 2),
+    ])  # fmt: skip
+    one_way = []
+    for source in network.behaviours:
+        one_way += [(a, b) for a in source[:2] for read in source.arguments for b in read[1:3]]
+    edges = np.vstack([
+        mutual,
+        mutual[:, ::-1],
+        *(network.controlled.nodes[:, [a, b]] for a in (0, 1) for b in (2, 3)),
+        np.array(one_way, dtype=np.intp).reshape(-1, 2),
     ])  # fmt: skip
     edges = edges[(edges != GROUND).all(axis=1) & (edges[:, 0] != edges[:, 1])]
     if not len(edges):
         return np.zeros(n)
     graph = sp.csc_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(n, n))
-    graph = graph + graph.T
     # Barely dominant, so that no pivoting is needed and no fill underflows.
     M = sp.csc_array(sp.diags_array(graph.sum(axis=0) + 1e-6) - graph)
     options = {"SymmetricMode": True}
     factors = splu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    return np.diff(factors.L.indptr) - 1.0
+    return (np.diff(factors.L.indptr) - 1.0) * (np.bincount(factors.U.indices, minlength=n) - 1.0)

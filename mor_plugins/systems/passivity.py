@@ -18,7 +18,9 @@ from mor_plugins.systems.base import System
 from mor_plugins.systems.frequency import Modes, frequency_grid, gains
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport
-from netlist.devices import Matrix
+from mor_plugins.systems.nonlinear import NonlinearSystem
+from netlist.devices import Matrix, argument
+from netlist.expr import derivative
 
 LARGEST_FOR_POLES = 2000  # states: the dense eigenvalue problem takes cubic time
 LARGEST_FOR_HAMILTONIAN = 800  # fewer, since its matrix has twice the order
@@ -175,3 +177,14 @@ def crossings(system: LinearSystem, level: float, shift: float) -> np.ndarray:
     inverses = np.linalg.eigvals(np.linalg.solve(pencil, mass)[: 2 * n])
     omegas = (1 / inverses[np.abs(inverses) > 1e-15 / shift]).imag
     return np.asarray(omegas[omegas > 0])
+
+
+def has_negative_resistance(system: NonlinearSystem, states: np.ndarray) -> bool:
+    """Whether some device's current falls as its own voltage rises, at any column of `states`."""
+    for group in system.devices:
+        if group.law.arity == 1 and not group.law.junction:
+            slopes = group.evaluate(derivative(group.law.current, argument(0).name), states)
+            own = np.asarray(sp.csr_array(group.reads[0]).multiply(group.feeds.T).sum(axis=1))
+            if np.any(own[:, None] * slopes < 0):
+                return True
+    return False

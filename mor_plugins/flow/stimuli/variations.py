@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from mor_plugins.errors import MorError
 from mor_plugins.flow.stimuli import waveforms
@@ -14,6 +13,7 @@ from mor_plugins.flow.stimuli.envelope import Activity, activity
 from mor_plugins.flow.stimuli.stimulus import Drive, Outcome, Stimulus
 from mor_plugins.flow.stimuli.watch import Watch, as_phasor
 from mor_plugins.linalg.factor import Factor
+from mor_plugins.systems.passivity import has_negative_resistance
 from netlist.analyses import Ac, Dc, Tran
 from netlist.circuit import Circuit
 from netlist.deck import GROUND
@@ -235,15 +235,8 @@ def may_fold(outcome: Outcome) -> bool:
 
     Near a fold an operating point is as sensitive as one likes, and beyond it there are several.
     """
-    run, groups = outcome.trajectory, outcome.closed.system.devices
-    assert run is not None
-    for group in groups:
-        if group.law.arity == 1 and not group.law.junction:
-            slopes = group.evaluate(derivative(group.law.current, argument(0).name), run.states)
-            own = np.asarray(sp.csr_array(group.reads[0]).multiply(group.feeds.T).sum(axis=1))
-            if np.any(own[:, None] * slopes < 0):
-                return True
-    return False
+    assert outcome.trajectory is not None
+    return has_negative_resistance(outcome.closed.system, outcome.trajectory.states)
 
 
 def pin_ohms(outcome: Outcome, nodes: Sequence[str]) -> dict[str, float]:

@@ -14,10 +14,11 @@ from mor_plugins.errors import UnsupportedError
 from mor_plugins.linalg.factor import Factor
 from mor_plugins.linalg.pod import pod
 from mor_plugins.measure.waveform_error import AT_REST
-from mor_plugins.methods.pod.condensation import Condensation
+from mor_plugins.methods.pod.condensation import Condensation, without_series_nodes
 from mor_plugins.methods.pod.energy import definite, mean_jacobians, typical_rate
+from mor_plugins.methods.pod.followers import Followers, Rates, lagging
 from mor_plugins.methods.pod.laws import RunLaws
-from mor_plugins.methods.pod.structure import Rates, coordinates, nets, sides, with_firm_constraints
+from mor_plugins.methods.pod.structure import coordinates, kinds, nets, sides, with_firm_constraints
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import at_point
@@ -47,6 +48,7 @@ class Study:
     def __init__(
         self, block: Multiport, runs: Sequence[Trajectory], band: tuple[float, float] | None
     ) -> None:
+        block, runs = without_series_nodes(block, runs)
         self.block, self.rates = block, Rates.among(block)
         picks = [np.unique(np.linspace(0, len(r.times) - 1, _PER_RUN).astype(int)) for r in runs]
         self.states = np.hstack([run.states[:, k] for run, k in zip(runs, picks, strict=True)])
@@ -73,6 +75,7 @@ class Study:
         snapshots = np.zeros((len(self.start), columns.shape[1]))
         snapshots[self.inner] = columns
         self._snapshots = self.condensation.trial(snapshots)[self.inner]
+        self.followers = self._followers()
         self._rank = 0
         self._modes, self.singular_values = np.zeros((len(self.inner), 0)), np.zeros(0)
         self._extend(_FIRST_MODES)
@@ -87,6 +90,10 @@ class Study:
     def fixed(self) -> int:
         """The states other than pins that every model keeps."""
         return len(self.kept) - len(self.block.pins)
+
+    def order_with(self, modes: int) -> int:
+        """The least order that has room for so many modes and their followers."""
+        return self.fixed + modes + min(len(self.kept) + modes, len(self.followers.states))
 
     @cached_property
     def true_currents(self) -> np.ndarray:
@@ -105,7 +112,7 @@ class Study:
         T[self.kept, :k] = np.eye(k)
         T[self.inner] = np.hstack([self.lift, V / abs(V).max(axis=0, initial=1e-300)])
         T = self.condensation.trial(T)
-        return np.hstack([T, self.rates.columns(T)]) if len(self.rates.states) else T
+        return np.hstack([T, self.followers.columns(T)]) if len(self.followers.states) else T
 
     def spans(self, order: int) -> bool:
         """Whether the snapshots have as many modes as this order has room for."""
@@ -190,16 +197,24 @@ class Study:
             inside[np.ix_(is_mine[self.inner], is_faint)] *= gains
         return np.asarray(inside)
 
+    def _followers(self) -> Followers:
+
+        if len(self.rates.states) or len(self.condensation.solved):
+            return self.rates
+        kind = kinds(self.block, self.inner, self.energy[self.inner][:, self.inner])
+        linear, leaders = self.inner[kind == 0], self.inner[kind > 0]
+        return lagging(self.block.system, linear, leaders, self.rate) or self.rates
+
     def _mode_count(self, order: int) -> int:
-        """Rates take a state each or, if that is fewer, one for each coordinate that moves them."""
+        """Followers take a state each or, if fewer, one for each coordinate that moves them."""
         room = max(order - self.fixed, 0)
-        if not len(self.rates.states):
+        if not len(self.followers.states):
             return room
         self._extend(room)
-        moves = (self.rates.of[:, self.inner] @ self._modes).any(axis=0)
+        moves = (self.followers.of[:, self.inner] @ self._modes).any(axis=0)
         moves = np.r_[moves, np.zeros(room)][:room]
-        rates = np.minimum(len(self.kept) + np.cumsum(moves), len(self.rates.states))
-        return int(np.count_nonzero(np.arange(1, room + 1) + rates <= room))
+        following = np.minimum(len(self.kept) + np.cumsum(moves), len(self.followers.states))
+        return int(np.count_nonzero(np.arange(1, room + 1) + following <= room))
 
     def _extend(self, modes: int) -> None:
         if modes > self._rank and len(self.singular_values) == self._rank:
@@ -207,7 +222,7 @@ class Study:
             M = self.energy[self.inner][:, self.inner]
             modes_of, values_of = [self._modes[:, :0]], [np.zeros(0)]
             labels = sides(self.block, self.inner, M, self.nets)
-            has_modes = ~np.isin(self.inner, np.r_[self.rates.states, self.condensation.solved])
+            has_modes = ~np.isin(self.inner, np.r_[self.followers.states, self.condensation.solved])
             for label in np.unique(labels[has_modes]):
                 side = np.flatnonzero((labels == label) & has_modes)
                 U, values = pod(self._snapshots[side], self._rank, M[side][:, side])

@@ -14,6 +14,7 @@ from mor_plugins.methods.pod.basis import Study
 from mor_plugins.methods.pod.sampled import Projection
 from mor_plugins.search.order import PATIENCE, PROGRESS, growing, narrowed
 from mor_plugins.synthesis.cost import cost
+from mor_plugins.synthesis.pin_capacitors import with_plain_pins
 from mor_plugins.synthesis.realize import realized
 from mor_plugins.systems.multiport import Multiport
 
@@ -103,7 +104,7 @@ class _Search:
     def first_order(self) -> int:
         """The error at the pins is at best about the square of that in the energy norm."""
         values = self.study.singular_values
-        return self.study.fixed + int(np.count_nonzero(values > 3 * self.tol**0.5 * values[:1]))
+        return self.study.order_with(int(np.count_nonzero(values > 3 * self.tol**0.5 * values[:1])))
 
     def lowest_order(self) -> int | None:
         """A model that fails shows it in one run, and one that passes takes all. So after a stride
@@ -205,7 +206,11 @@ class _Search:
 
     def _price(self, order: int, count: int) -> float:
         projection = self._projection(order)
-        return cost(realized(projection.weighted(projection.sample(count, refine=False))))
+        model = projection.weighted(projection.sample(count, refine=False))
+        return cost(realized(self._lightened(model)))
+
+    def _lightened(self, model: Multiport) -> Multiport:
+        return with_plain_pins(model, self.study.speeds[1], self.tol)
 
     def _passes(self, order: int, count: int) -> bool:
         return self._error(order, count) <= self.tol
@@ -213,7 +218,7 @@ class _Search:
     def _error(self, order: int, count: int) -> float:
         if (order, count) not in self._errors:
             projection = self._projection(order)
-            model = projection.weighted(projection.sample(count))
+            model = self._lightened(projection.weighted(projection.sample(count)))
             error = self._errors[order, count] = self.goal.measure(model)
             log.info("order %d with %d devices: error %.1e", order, count, error)
             found = Candidate(model, error, cost(realized(model)) if error <= self.tol else np.inf)

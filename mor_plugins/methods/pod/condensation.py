@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,9 +12,13 @@ from scipy.sparse.csgraph import connected_components
 
 from mor_plugins.linalg.factor import Factor
 from mor_plugins.systems.multiport import Multiport
+from mor_plugins.systems.nonlinear import device_states
+from mor_plugins.systems.parametric import has_live_matrices
+from mor_plugins.systems.trajectory import Trajectory, TrajectoryAt
 from netlist.expr import ZERO
 
 _CANCELLED = 1e-12  # of the terms of a sum: what is left of it is rounding
+_MOST_LINKS = 5  # of a node that is solved for: each pair of its neighbours gains an entry
 
 
 class Condensation:
@@ -47,6 +53,40 @@ class Condensation:
             return X
         moved = self._factor.solve(self._N.T @ (self._A.T @ X), transpose=True)
         return np.asarray(X - self._N @ moved)
+
+
+def without_series_nodes(
+    block: Multiport, runs: Sequence[Trajectory]
+) -> tuple[Multiport, Sequence[Trajectory]]:
+    """The block and its runs without the nodes between inductors and their resistors.
+
+    Such a node is its neighbour's voltage plus a drop. Left among the voltages, it would spend
+    their modes on the patterns of the currents.
+    """
+    form, n = block.system, block.system.order
+    if has_live_matrices(form):
+        return block, runs
+    is_inductor = block.is_current & (form.E.diagonal() > 0)
+    links = sp.csr_array(abs(form.A) + abs(form.A).T)
+    is_series = (links @ is_inductor > 0) & (form.A.diagonal() < 0) & (form.c == 0)
+    is_series &= ~block.is_current & ~device_states(form) & (np.arange(n) >= len(block.pins))
+    for M in form.E, form.E.T, form.B:
+        is_series &= abs(M).sum(axis=1) == 0
+    links = sp.csr_array(links != 0, dtype=float)
+    is_series &= (links @ is_series == 1) & (links.sum(axis=1) <= _MOST_LINKS)
+    if not is_series.any():
+        return block, runs
+    same, solved = (
+        sp.eye_array(n),
+        sp.diags_array(is_series / np.where(is_series, form.A.diagonal(), 1)),
+    )
+    V, W = (sp.csc_array(same - solved @ A)[:, ~is_series] for A in (form.A, form.A.T))
+    signals = [block.signals[k] for k in np.flatnonzero(~is_series).tolist()]
+    shorter = []
+    for run in runs:
+        states = run.states[~is_series]
+        shorter.append(TrajectoryAt.of(run._replace(states=states), run.point, run.slack))
+    return replace(block, system=form.project(V, W), signals=signals), shorter
 
 
 def _idle_directions(block: Multiport) -> sp.csc_array:

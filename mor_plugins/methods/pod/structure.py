@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
@@ -18,43 +16,6 @@ _MOST_KEPT = 40  # states of constraints: each is a state of every model
 # A link does not join two nets if it is below this share of the admittances at both its ends,
 _FAINT_CROSSTALK = 3e-3
 _FAINT_LINK = 1e-5  # and it does not join two states' modes if below this share of that at either.
-_DEPENDENT = 1e-8  # of the largest singular value: a direction below it adds nothing to a span
-
-
-class Rates(NamedTuple):
-    """The `states` that equal `of @ dx/dt`, as `C='f(v)'` and `ddt` give them to their devices."""
-
-    states: np.ndarray
-    of: Matrix
-
-    @classmethod
-    def among(cls, block: Multiport) -> Rates:
-        form = block.system
-        diagonal, stores = form.A.diagonal(), abs(form.E)
-        others = [form.A - sp.diags_array(diagonal), form.B, stores.T]
-        others += [group.feeds for group in form.devices]
-        is_rate = (stores.sum(axis=1) > 0) & (diagonal != 0) & (form.c == 0)
-        for M in others:
-            is_rate &= abs(M).sum(axis=1) == 0
-        is_rate[: len(block.pins)] = False
-        states = np.flatnonzero(is_rate)
-        return cls(states, sp.diags_array(1 / diagonal[states]) @ form.E[states])
-
-    def as_charges(self, E: Matrix, G: Matrix) -> Matrix:
-        """The capacitances, with those that act through a conductance from a rate."""
-        return E + sp.csr_array(G)[:, self.states] @ self.of
-
-    def columns(self, T: np.ndarray) -> np.ndarray:
-        """What the rates span while the other states move along T.
-
-        With these in the basis, a device reads the true rate of its projected argument. Modes of
-        their own would make its capacitance any number, and often a negative one.
-        """
-        spanned = self.of @ T
-        span = la.orth(spanned / abs(spanned).max(axis=0, initial=1e-300), _DEPENDENT)
-        columns = np.zeros((len(T), span.shape[1]))
-        columns[self.states] = span / abs(span).max(axis=0, initial=1e-300)
-        return columns
 
 
 def coordinates(block: Multiport, diagonal: np.ndarray) -> np.ndarray | None:
@@ -110,6 +71,13 @@ def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) ->
     fewer modes, and the currents of inductors need not move in step with the voltages. Nor need a
     crystal's inner node, whose link is nothing beside the admittances at its other end.
     """
+    return np.unique(np.c_[net_of[inner], kinds(block, inner, M)], axis=0, return_inverse=True)[
+        1
+    ].ravel()
+
+
+def kinds(block: Multiport, inner: np.ndarray, M: Matrix) -> np.ndarray:
+    """3 for the currents of sources, 2 for states that devices read, 1 for those fed, else 0."""
     form, joined = block.system, _joined(M, np.maximum, _FAINT_LINK)
     is_read = np.zeros(form.order, dtype=bool)
     for group in form.devices:
@@ -117,8 +85,7 @@ def sides(block: Multiport, inner: np.ndarray, M: Matrix, net_of: np.ndarray) ->
             is_read[R.nonzero()[1]] = True
     near = [np.isin(joined, joined[marks[inner]]) for marks in (is_read, device_states(form))]
     is_source = (block.is_current & (form.E.diagonal() == 0))[inner]
-    kinds = np.select([is_source, *near], [3, 2, 1])
-    return np.unique(np.c_[net_of[inner], kinds], axis=0, return_inverse=True)[1].ravel()
+    return np.select([is_source, *near], [3, 2, 1])
 
 
 def _joined(
