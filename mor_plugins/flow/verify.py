@@ -41,6 +41,8 @@ from netlist.spice.sweeps import stepped
 
 log = logging.getLogger(__name__)
 
+_ROUNDING = 1e-10  # of its swing: by so much two runs may differ on a node that a source holds
+
 # A run this short is timed again, since the first may have paid for loading the simulator.
 _SHORT_SECONDS = 1.0
 
@@ -175,7 +177,7 @@ def _shows_something(overlay: Overlay, deck: Deck) -> bool:
         overlay.full.columns if overlay.readings else overlay.errors
     )
     free = judged - held_voltages(deck)
-    return overlay.error > 0 or any(overlay.full[name].any() for name in free)
+    return overlay.error > _ROUNDING or any(overlay.full[name].any() for name in free)
 
 
 def _timed(deck: Deck, name: str, request: Request) -> tuple[list[Waveforms], float]:

@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,11 @@ class _Part:
         seen.add(self)
         code = self.function.__code__
         yield code.co_code, code.co_consts, code.co_names, self.is_inlined
-        for value in map(self.function.__globals__.get, code.co_names):
+        values = [self.function.__globals__.get(name) for name in code.co_names]
+        for module in [value for value in values if isinstance(value, ModuleType)]:
+            if module.__name__.startswith("mor_plugins."):
+                values += [vars(module).get(name) for name in code.co_names]
+        for value in values:
             if isinstance(value, _Part) and value not in seen:
                 yield from value.definition(seen)
             elif isinstance(value, np.ndarray | np.generic | int | float | tuple):
@@ -103,7 +108,7 @@ def _digest(*things: Any) -> str:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the machine code on disk.
 
-    It takes numbers, contiguous arrays and named tuples of those, and returns a whole number.
+    It takes None, numbers, contiguous arrays and named tuples of those, and returns a whole number.
     """
     return function if _IS_OFF else _Kernel(function)
 

@@ -28,6 +28,9 @@ def _append(values: tuple, kinds: list[Any], words: list[int]) -> None:
         elif isinstance(value, tuple):
             kinds.append(value._fields)  # type: ignore[attr-defined]
             _append(value, kinds, words)
+        elif value is None:
+            kinds.append(None)
+            words.append(0)
         elif isinstance(value, float):
             kinds.append(float)
             words += _WORD.unpack(_DOUBLE.pack(value))

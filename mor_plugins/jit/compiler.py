@@ -24,7 +24,6 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc"},
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
-    "no_rewrites": True,
     "_nrt": False,
 }
 _parts: list[Any] = []  # A type holds its function only weakly.

@@ -67,6 +67,8 @@ def _type_of(value: Any) -> Any:
     if isinstance(value, tuple):
         fields = value._asdict().items()  # type: ignore[attr-defined]
         return _Fields(type(value).__name__, {name: _type_of(each) for name, each in fields})
+    if value is None:
+        return types.none
     if isinstance(value, bool | np.bool_):
         return types.boolean
     return types.float64 if isinstance(value, float) else types.int64

@@ -16,11 +16,10 @@ from mor_plugins.errors import InputError, SimulationError
 from mor_plugins.results import Waveforms
 from mor_plugins.simulation.conserved import Emptied
 from mor_plugins.simulation.engine import CURRENT, REDUCED, VOLTAGE, Engine
+from mor_plugins.simulation.history import History, Snapshots
 from mor_plugins.simulation.noise import Noisy
 from mor_plugins.simulation.progress import Progress
 from mor_plugins.simulation.transient import (
-    History,
-    Snapshots,
     Stepping,
     corners,
     integrate,
@@ -173,10 +172,12 @@ def transient(
     onsets: Sequence[float] = (),
     snapshots: Snapshots | None = None,
     timeout: float | None = None,
+    may_extrapolate: bool = True,
 ) -> History:
     """With `follow`, take the steps of that run, and tolerances from its swings.
 
-    Otherwise a very short step is taken after each of `onsets`.
+    Otherwise a very short step is taken after each of `onsets`. A linear circuit takes long steps
+    by extrapolation if it may, and unless it has to give many snapshots.
     """
     waveforms = [source.waveform(analysis.step, analysis.stop) for source in closed.sources]
     resolution = min(_print_step(analysis), analysis.max_step or np.inf)
@@ -188,7 +189,12 @@ def transient(
             ".tran needs at least %.0e steps at this print step: a fourth value allows longer ones",
             analysis.stop / longest,
         )
-    plan = Stepping(analysis.stop, resolution, rtol, longest, timeout=timeout)
+    extrapolate = may_extrapolate and not (
+        closed.system.devices or (snapshots and snapshots.count > 1)
+    )
+    plan = Stepping(
+        analysis.stop, resolution, rtol, longest, timeout=timeout, extrapolate=extrapolate
+    )
     stops = np.union1d(corners(waveforms), np.array(onsets) + resolution / 1000)
     if follow is not None:
         stops = follow.axis
@@ -267,7 +273,7 @@ def analyse(
     watched = closed.locate(signals)
     if isinstance(analysis, Tran):
         history = transient(closed, analysis, watched, rtol, timeout=timeout)
-        axis = print_times(history.times, analysis)
+        axis = print_times(history.points(), analysis)
         values = history.at(axis)
     elif isinstance(analysis, Ac):
         axis = np.array(analysis.frequencies)

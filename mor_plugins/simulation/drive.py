@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mor_plugins.jit import inner
-from mor_plugins.simulation.sparse import Packed, add_product, pack
+from mor_plugins.simulation.sparse import Packed, pack
 from mor_plugins.simulation.tape import Tape, TapeBuilder, run_tape
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.expr import ZERO
@@ -32,7 +32,7 @@ class Drive(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # for each table and time, one for each input
     formulas: Tape  # Their values are the first registers.
-    inputs: np.ndarray
+    inputs: np.ndarray  # room for them
 
 
 def drive_of(system: NonlinearSystem, waveforms: Sequence[Waveform]) -> Drive:
@@ -59,10 +59,10 @@ def drive_of(system: NonlinearSystem, waveforms: Sequence[Waveform]) -> Drive:
 
 
 @inner
-def excite(drive: Drive, time: float, b: np.ndarray) -> None:
-    """b += B u. At a jump, u is the value before it."""
+def look_up(drive: Drive, time: float, u: np.ndarray) -> None:
+    """The inputs at this time. At a jump, they are those before it."""
     run_tape(drive.formulas, time)
-    tables, times, values, u = drive.tables, drive.times, drive.values, drive.inputs
+    tables, times, values = drive.tables, drive.times, drive.values
     for j in range(len(tables) - 1):
         first, last, k = tables[j, TIMES], tables[j + 1, TIMES] - 1, tables[j, CURSOR]
         while k < last and times[k] < time:
@@ -78,4 +78,3 @@ def excite(drive: Drive, time: float, b: np.ndarray) -> None:
         for i in range(np.uint32(count)):
             level = values[after + i] + share * (values[before + i] - values[after + i])
             u[own + i] = level + drive.formulas.registers[own + i]
-    add_product(b, drive.B, u, 1.0)

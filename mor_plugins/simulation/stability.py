@@ -10,8 +10,11 @@ from mor_plugins.simulation.analyses import Closed
 _DENSE_STATES = 400  # Up to here, eigenvalues cost less than the run that they check.
 
 
-def hides_instability(closed: Closed, x: np.ndarray, times: np.ndarray) -> bool:
-    """Whether a mode grows so fast that implicit steps damp it, as another simulator's may not."""
+def hides_instability(closed: Closed, x: np.ndarray, times: np.ndarray, finer: int = 1) -> bool:
+    """Whether a mode grows so fast that implicit steps damp it, as another simulator's may not.
+
+    Steps that are `finer` times longer than usual must not put such a mode out of sight.
+    """
     if not 0 < len(x) <= _DENSE_STATES:
         return False
     E, A = (M.toarray() for M in closed.system.jacobians(x))
@@ -21,5 +24,5 @@ def hides_instability(closed: Closed, x: np.ndarray, times: np.ndarray) -> bool:
     except np.linalg.LinAlgError:
         return False
     # Rounding scatters the infinite eigenvalues of algebraic states.
-    poles = shift * (1 - 1 / inverses[abs(inverses) > 1e-5])
+    poles = shift * (1 - 1 / inverses[abs(inverses) > 1e-5 / finer])
     return bool(np.any(poles.real > np.maximum(3 * shift, 1e-3 * abs(poles))))

@@ -4,18 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mor_plugins.errors import SimulationError
 from mor_plugins.linalg.factor import Factor
-from mor_plugins.simulation import newton, stepping
+from mor_plugins.simulation import esdirk, extrapolation, newton, stepping
 from mor_plugins.simulation.drive import drive_of
 from mor_plugins.simulation.engine import CURRENT, Engine
+from mor_plugins.simulation.history import History, Snapshots
 from mor_plugins.simulation.progress import Progress
-from mor_plugins.simulation.stepping import CHARGE, MIDDLE, RATE, Run
+from mor_plugins.simulation.run import (
+    CLOCK,
+    HIGH,
+    LOW,
+    NOW,
+    RECORDED,
+    STATE,
+    STEP,
+    UNITS,
+    VECTORS,
+    Run,
+)
 from mor_plugins.systems.base import System
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.expr import ZERO, evaluate, variables
@@ -30,59 +42,6 @@ _REVIEW_STEPS = 2000  # at least, between two looks at why steps are short
 _CREEPING = 1e-11  # of the run: at such steps it would take days
 
 
-@dataclass(frozen=True, eq=False)
-class History:
-    """The watched states at the end of each step, and within it for interpolation.
-
-    Within the steps that are `rough`, as after a corner, interpolation is only along a line.
-    """
-
-    times: np.ndarray
-    states: np.ndarray
-    middles: np.ndarray
-    rough: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
-
-    def resolved(self, times: np.ndarray) -> np.ndarray:
-        """Those of `times` that do not lie within a rough step."""
-        following = np.searchsorted(self.times, times).clip(0, len(self.times) - 1)
-        return times[(self.times[following] == times) | ~np.isin(following - 1, self.rough)]
-
-    def at(self, times: np.ndarray) -> np.ndarray:
-        """The watched states at these times, a column each."""
-        step = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
-        part = (times - self.times[step]) / np.diff(self.times)[step]
-        start, end = self.states[:, step], self.states[:, step + 1]
-        bulge = self.middles[:, step] - start - MIDDLE * (end - start)
-        arch = part * (1 - part) / (MIDDLE * (1 - MIDDLE))
-        return np.asarray(start + part * (end - start) + arch * bulge)
-
-
-class Snapshots:
-    """Whole states from evenly spaced steps: at most twice `count`, however long the run."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.clear()
-
-    def clear(self) -> None:
-        self._stride, self._seen = 1, 0
-        self._rows: list[np.ndarray] = []
-
-    def offer(self, times: np.ndarray, states: np.ndarray) -> None:
-        """`states` has a row for each time."""
-        for time, state in zip(times, states, strict=True):
-            if self._seen % self._stride == 0:
-                self._rows.append(np.append(time, state))
-            self._seen += 1
-            if len(self._rows) > 2 * self.count:
-                self._rows, self._stride = self._rows[::2], 2 * self._stride
-
-    def taken(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times, and a column for each."""
-        table = np.array(self._rows)
-        return table[:, 0], table[:, 1:].T
-
-
 @dataclass(frozen=True)
 class Stepping:
     """How finely to integrate up to `stop`.
@@ -91,7 +50,7 @@ class Stepping:
     steps no shorter than `resolution`. A run that needs more than `max_steps` or `timeout`
     seconds fails. To `follow` is to take the stops as the steps, where they are not far too long.
     `swings` are the least, for each unit of state, that a tolerance is taken from, and so is
-    `level_share` of the unit's largest level.
+    `level_share` of the unit's largest level. Only a system without devices can `extrapolate`.
     """
 
     stop: float
@@ -103,6 +62,7 @@ class Stepping:
     follow: bool = False
     swings: tuple[float, float, float] = (1e-4, 1e-7, 1e-4)
     level_share: float = 1e-4
+    extrapolate: bool = False
 
 
 def integrate(
@@ -123,38 +83,38 @@ def integrate(
     system, layout, n = engine.system, engine.layout, engine.system.order
     watched = np.arange(n) if watched is None else watched
     if n == 0:
-        return History(np.array([0.0, plan.stop]), np.zeros((0, 2)), np.zeros((0, 1)))
+        return History(np.array([0.0, plan.stop]), np.zeros((0, 2)), np.zeros((1, 0, 1)))
     max_step = min(plan.max_step, plan.stop / _FEWEST_STEPS, _safe_step(engine, waveforms, plan))
     first_step = min(plan.resolution, max_step) / 10
     charge, rate = layout.charge(x0), np.zeros(n)
     if not at_rest:
         x0, charge, rate = _consistent(engine, waveforms, x0, charge, first_step * 1e-5)
-    recorded, columns = watched, np.arange(2 + 2 * len(watched))
     if snapshots is not None:
         snapshots.offer(np.zeros(1), x0[None])
-        if snapshots.count > 1:
-            recorded, columns = np.arange(n), np.r_[0, 1, 2 + watched, 2 + n + watched]
+    keeps_all = snapshots is not None and snapshots.count > 1
+    recorded, shown = (np.arange(n), watched) if keeps_all else (watched, slice(None))
     run = _prepare(engine, plan, x0, corners(waveforms) if stops is None else stops, recorded)
     run = run._replace(max_step=float(plan.stop if plan.follow else max_step))
     run.share[watched] = _WATCHED_SHARE
-    run.clock[stepping.STEP] = run.stops[0] if plan.follow else first_step
-    drive = drive_of(system, waveforms)
-    rows = [np.concatenate([[0.0, 1.0], x0[watched], x0[watched]])[None]]
-    run.vectors[[CHARGE, RATE]] = charge, rate
-    net, status, steps, reviewed = _pivot(engine, run, is_guess=True), stepping.MORE, 0, (0, 0.0)
+    run.clock[STEP] = run.stops[0] if plan.follow else first_step
+    drive, ends, records = drive_of(system, waveforms), [], []
+    stages = None if plan.extrapolate else esdirk.room(x0, charge, rate)
+    moves = extrapolation.Moves.room(n, len(waveforms)) if plan.extrapolate else None
+    net = _pivot(engine, plan, run, is_guess=True)
+    status, steps, reviewed = stepping.MORE, 0, (0, 0.0)
     progress = Progress(".tran", plan.stop, "s", plan.timeout)
     while status != newton.DONE:
         if status == newton.REPIVOT:
-            net = _pivot(engine, run, is_guess=False)
-        run.clock[stepping.RECORDED] = 0
-        status = stepping.advance(net, drive, run)
-        record = run.record[: int(run.clock[stepping.RECORDED])]
-        rows.append(record[:, columns])
-        if snapshots is not None and snapshots.count > 1:
-            snapshots.offer(record[:, 0], record[:, 2 : 2 + n])
-        steps += len(rows[-1])
-        now = run.clock[stepping.NOW]
-        if not abs(run.vectors[0]).max() < 1e30 or (
+            net = _pivot(engine, plan, run, is_guess=False)
+        run.clock[RECORDED] = 0
+        status = stepping.advance(net, drive, run, stages, moves)
+        count, now = int(run.clock[RECORDED]), run.clock[NOW]
+        ends.append(run.ends[:count].copy())
+        records.append(run.record[:count, :, shown].copy())
+        if snapshots is not None and keeps_all:
+            snapshots.offer(run.ends[:count, 0], run.record[:count, 0])
+        steps += count
+        if not abs(run.vectors[STATE]).max() < 1e30 or (
             status == newton.DIVERGED and not _allow_for_rounding(engine, run)
         ):
             raise SimulationError(f"the transient analysis does not converge at {now:.6g} s")
@@ -166,7 +126,7 @@ def integrate(
         if creeps or steps > plan.max_steps:
             raise SimulationError(f"the transient analysis stalls at {now:.6g} s")
         progress.reach(now)
-    return _history(np.concatenate(rows), len(watched))
+    return _history(x0[watched], np.concatenate(ends), np.concatenate(records), plan)
 
 
 def _allow_for_rounding(engine: Engine, run: Run) -> bool:
@@ -174,8 +134,8 @@ def _allow_for_rounding(engine: Engine, run: Run) -> bool:
 
     A high gain can lift rounding above the tolerance, and then no step is short enough.
     """
-    x, floors = run.vectors[0], run.floors.copy()
-    E, A = engine.system.jacobians(x, run.clock[stepping.NOW])
+    x, floors = run.vectors[STATE], run.floors.copy()
+    E, A = engine.system.jacobians(x, run.clock[NOW])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(x), 4))
     with suppress(np.linalg.LinAlgError):
         lost = _ROUNDING * (abs(A) @ abs(x))[:, None] * signs
@@ -183,7 +143,7 @@ def _allow_for_rounding(engine: Engine, run: Run) -> bool:
         np.maximum.at(run.floors, engine.units, np.nan_to_num(noise, posinf=0) / run.rtol)
     if not (run.floors > 2 * floors).any():
         return False
-    run.clock[stepping.STEP] = max(run.clock[stepping.STEP], run.resolution / 100)
+    run.clock[STEP] = max(run.clock[STEP], run.resolution / 100)
     return True
 
 
@@ -261,10 +221,10 @@ def _prepare(
     gap = 1e-11 * plan.stop
     stops = stops[(stops > gap) & (stops < plan.stop - gap)]
     stops = np.append(stops[np.diff(stops, prepend=0.0) > gap], plan.stop)
-    vectors = np.zeros((stepping.VECTORS, len(x0)))
-    vectors[[0, stepping.LOW, stepping.HIGH]] = x0
+    vectors = np.zeros((VECTORS, len(x0)))
+    vectors[[STATE, LOW, HIGH]] = x0
     floors = np.array(plan.swings)
-    for unit in range(stepping.UNITS):
+    for unit in range(UNITS):
         share = Stepping.level_share if unit == CURRENT else plan.level_share
         floors[unit] = max(floors[unit], share * abs(x0[engine.units == unit]).max(initial=0))
     # A branch current is a small difference of large ones, and is no more exact than they are.
@@ -273,9 +233,10 @@ def _prepare(
     rounding = _ROUNDING * (terms @ abs(x0)).max()
     floors[CURRENT] = max(floors[CURRENT], rounding / plan.rtol)
     # A short record brings control back often enough for Ctrl-C and the time limit.
-    record = np.empty((int(np.clip(2e6 / len(x0), 8, 2000)), 2 + 2 * len(watched)))
+    rows = 1 + (extrapolation.SOLVES if plan.extrapolate else 1)
+    record = np.empty((int(np.clip(4e6 / rows / len(x0), 8, 2000)), rows, len(watched)))
     return Run(
-        np.zeros(stepping.CLOCK),
+        np.zeros(CLOCK),
         vectors,
         stops,
         engine.units.astype(np.uint32),
@@ -286,23 +247,26 @@ def _prepare(
         0.0,
         float(plan.resolution),
         watched.astype(np.uint32),
+        np.empty((len(record), 2)),
         record,
     )
 
 
-def _pivot(engine: Engine, run: Run, is_guess: bool) -> newton.Network:
-    now = run.clock[stepping.NOW]
-    engine.layout.evaluate(run.vectors[0], now)
+def _pivot(engine: Engine, plan: Stepping, run: Run, is_guess: bool) -> newton.Network:
+    now = run.clock[NOW]
+    engine.layout.evaluate(run.vectors[STATE], now)
+    gamma = extrapolation.GAMMA if plan.extrapolate else esdirk.GAMMA
     try:
-        return engine.layout.pivot(
-            1 / (stepping.GAMMA * run.clock[stepping.STEP]), is_guess=is_guess
-        )
+        return engine.layout.pivot(1 / (gamma * run.clock[STEP]), is_guess=is_guess)
     except np.linalg.LinAlgError:
         raise SimulationError(f"the circuit's matrix is singular at {now:.6g} s") from None
 
 
-def _history(rows: np.ndarray, count: int) -> History:
-    states, middles = rows[:, 2 : 2 + count].T, rows[1:, 2 + count :].T
-    rough = np.flatnonzero(rows[1:, 1] == 0)
-    middles[:, rough] = (1 - MIDDLE) * states[:, rough] + MIDDLE * states[:, rough + 1]
-    return History(rows[:, 0], states, middles, rough)
+def _history(start: np.ndarray, ends: np.ndarray, record: np.ndarray, plan: Stepping) -> History:
+    bulges = record[:, 1:].transpose(1, 2, 0)
+    if plan.extrapolate:
+        bulges = np.tensordot(extrapolation.BULGES, bulges, axes=1)
+    rough = np.flatnonzero(ends[:, 1] == 0)
+    bulges[:, :, rough] = 0.0
+    states = np.column_stack([start, record[:, 0].T])
+    return History(np.append(0.0, ends[:, 0]), states, bulges, rough, plan.extrapolate)

@@ -16,9 +16,10 @@ from mor_plugins.flow.stimuli.watch import Watch
 from mor_plugins.results import Overlay, Waveforms
 from mor_plugins.simulation import analyses
 from mor_plugins.simulation.analyses import Closed
+from mor_plugins.simulation.history import POINTS_PER_LONG_STEP, Snapshots
 from mor_plugins.simulation.noise import Noisy
 from mor_plugins.simulation.stability import hides_instability
-from mor_plugins.simulation.transient import Snapshots, sample
+from mor_plugins.simulation.transient import sample
 from mor_plugins.systems.box import in_words
 from mor_plugins.systems.trajectory import ETERNITY, Trajectory
 from netlist.analyses import (
@@ -64,6 +65,7 @@ class Outcome(NamedTuple):
     closed: Closed
     steps: np.ndarray
     trajectory: Trajectory | None = None
+    is_extrapolated: bool = False  # The steps are the long ones of that method.
 
     def volts(self, nodes: Sequence[str]) -> np.ndarray:
         """The large-signal voltages of these watched nodes, a row each."""
@@ -171,6 +173,7 @@ class Stimulus:
         closed, analysis = self.stilled(closed), self.analysis
         signals = probe_signals(self.watch.columns)
         watched, trajectory, steps = closed.locate(signals), None, np.zeros(0)
+        is_extrapolated = False
         if isinstance(analysis, Tran) and not self.times:
             snapshots = Snapshots(_SNAPSHOTS if states else 1)
             history = analyses.transient(
@@ -182,12 +185,13 @@ class Stimulus:
                 onsets=self._onsets(closed, analysis),
                 snapshots=snapshots,
                 timeout=timeout,
+                may_extrapolate=follow is None or follow.is_extrapolated,
             )
-            axis = steps = history.times
+            steps, axis, is_extrapolated = history.times, history.points(), history.is_extrapolated
             if follow is not None:
                 axis = follow.waveforms.axis
             elif printed:
-                axis = history.resolved(analyses.print_times(steps, replace(analysis, start=0.0)))
+                axis = history.resolved(analyses.print_times(axis, replace(analysis, start=0.0)))
             values, (times, X) = history.at(axis), snapshots.taken()
             kind, sweep = "tran", "time"
             if states:
@@ -209,7 +213,8 @@ class Stimulus:
         elif self.noise_at:
             kind, sweep, axis = "noise", "frequency", np.array(self.noise_at)
             columns = _noise_in(closed, signals, X, self.noise_at)
-        return Outcome(Waveforms(kind, sweep, axis, columns), X[:, 0], closed, steps, trajectory)
+        waves = Waveforms(kind, sweep, axis, columns)
+        return Outcome(waves, X[:, 0], closed, steps, trajectory, is_extrapolated)
 
     def tried_on(self, model: Closed, original: Outcome, rtol: float) -> Overlay:
         """A model against the original's run. One that fails or is unstable errs without bound."""
@@ -219,7 +224,10 @@ class Stimulus:
         model = replace(model, expected=dict(zip(states, original.volts(pins), strict=True)))
         try:
             outcome = self.run(model, _FOLLOWING * rtol, follow=original)
-            if full.kind != "tran" or not hides_instability(model, outcome.start, original.steps):
+            finer = POINTS_PER_LONG_STEP if original.is_extrapolated else 1
+            if full.kind != "tran" or not hides_instability(
+                model, outcome.start, original.steps, finer
+            ):
                 return self.judge(full, outcome.waveforms)
         except SimulationError:
             pass
