@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -144,6 +144,7 @@ class Circuit:
     `varying` are the cards, taken at their nominal value, that change from run to run.
     `dialect` is the deck's, since the law of a diode depends on it.
     `noise` names the resistors, and the diodes, whose resistance is not plainly thermal.
+    `shared` holds what was worked out once for this circuit and all copies made by `replace`.
     """
 
     nodes: Sequence[str] = (GROUND,)
@@ -165,6 +166,7 @@ class Circuit:
     gmin: float = GMIN
     dialect: str = "ngspice"
     noise: Mapping[str, ResistorNoise] = field(default_factory=dict)
+    shared: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @cached_property
     def index(self) -> dict[str, int]:

@@ -13,11 +13,31 @@ from netlist.expr import ZERO, Expr, Var, derivative, evaluate
 from netlist.expr.live import Point, any_live, value_at
 
 Matrix = Any  # a 2-D numpy array or a SciPy sparse array
+_MOST_SMALL = 10**8  # entries, whose places fit into 32 bits
+
+
+def as_csr(M: Matrix) -> sp.csr_array:
+    """`csr_array(M, dtype=float)`, in a third of the time for the small matrices of a model."""
+    if type(M) is sp.csr_array and M.dtype == float:
+        return M
+    if type(M) is not np.ndarray or M.ndim != 2 or M.size > _MOST_SMALL:
+        return sp.csr_array(M, dtype=float)
+    rows, columns = M.nonzero()
+    start = np.searchsorted(rows, np.arange(len(M) + 1)).astype(np.int32)
+    return sp.csr_array((M[rows, columns], columns.astype(np.int32), start), M.shape, float)
 
 
 def argument(k: int) -> Var:
     """The k-th argument of a law."""
     return Var(f"x{k}")
+
+
+def _scaled_rows(M: Matrix, factors: np.ndarray) -> Matrix:
+    if not sp.issparse(M):
+        return factors[:, None] * M
+    M = as_csr(M)
+    values = M.data * np.repeat(factors, np.diff(M.indptr))
+    return sp.csr_array((values, M.indices, M.indptr), M.shape)
 
 
 @dataclass(frozen=True)
@@ -125,13 +145,14 @@ class Devices:
 
         Returns a sparse matrix with a row for each equation and a column for each state.
         """
-        total = sp.csr_array((self.feeds.shape[0], len(x)))
+        parts = []
         for k, R in enumerate(self.reads):
             slope = derivative(expr, argument(k).name)
             if slope != ZERO:
-                scale = sp.diags_array(self.evaluate(slope, x, time))
-                total = total + sp.csr_array(self.feeds @ (scale @ R))
-        return total
+                parts.append(as_csr(self.feeds @ _scaled_rows(R, self.evaluate(slope, x, time))))
+        if not parts:
+            return sp.csr_array((self.feeds.shape[0], len(x)))
+        return sum(parts[1:], parts[0])
 
     def select(self, chosen: np.ndarray, weights: np.ndarray | None = None) -> Devices:
         """Pick some of the devices.

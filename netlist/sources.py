@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from netlist.errors import UnsupportedError
 from netlist.expr import TIME, ZERO, Expr, call, evaluate
 
 MAX_CORNERS = 20_000_000  # of one waveform: a tiny period is refused before it fills the memory
+_MOST_REMEMBERED = 250  # pulses in a train
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Waveform:
 
     def __call__(self, t: np.ndarray | float) -> np.ndarray:
         table = np.interp(t, self.times, self.values)
-        return np.asarray(table + evaluate(self.formula, {"time": t}))
+        return np.asarray(
+            table if self.formula is ZERO else table + evaluate(self.formula, {"time": t})
+        )
 
 
 class Shape:
@@ -72,22 +76,37 @@ class Pulse(Shape):
 
     def waveform(self, step: float, stop: float) -> Waveform:
         width = self.width or (0.0 if self.peaked else stop)
-        offsets = np.cumsum([0.0, self.rise or step, width, self.fall or step])
-        period = self.period or (offsets[-1] if self.gapless else max(stop, stop - self.delay))
-        levels = np.array([self.low, self.high, self.high, self.low])
-        if offsets[-1] > period:  # The next cycle cuts this one short.
-            end = period * (1 - 1e-9)
-            inside = offsets < end
-            levels = np.append(levels[inside], np.interp(end, offsets, levels))
-            offsets = np.append(offsets[inside], end)
+        edges = 0.0, self.rise or step, width, self.fall or step
+        period = self.period or (sum(edges) if self.gapless else max(stop, stop - self.delay))
         count = max(1, math.ceil(min((stop - self.delay) / period, self.cycles or math.inf)))
         if 4 * count > MAX_CORNERS:
             raise UnsupportedError(f"a PULSE repeats {count:.3g} times within the analysis")
-        times = self.delay + period * np.arange(count)[:, None] + offsets
-        train = Waveform(np.maximum.accumulate(times.ravel()), np.tile(levels, count))
+        timing = _short_train if count <= _MOST_REMEMBERED else _train
+        times, heights = timing(self.delay, edges, period, count)
+        levels = np.interp(heights, (0.0, 1.0), (self.low, self.high))
+        train = Waveform(times, levels)
         if self.cycles % 1 or (self.cycles and levels[-1] != self.low):
             return _cut_off(train, self.delay + self.cycles * period, self.low)
         return train
+
+
+def _train(
+    delay: float, edges: tuple[float, ...], period: float, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of pulses from 0 to 1."""
+    offsets, heights = np.cumsum(edges), np.array([0.0, 1.0, 1.0, 0.0])
+    if offsets[-1] > period:  # The next cycle cuts this one short.
+        end = period * (1 - 1e-9)
+        inside = offsets < end
+        heights = np.append(heights[inside], np.interp(end, offsets, heights))
+        offsets = np.append(offsets[inside], end)
+    times = np.maximum.accumulate((delay + period * np.arange(count)[:, None] + offsets).ravel())
+    times.flags.writeable = False
+    return times, np.tile(heights, count)
+
+
+# The thousands of loads of a power grid have only a few timings.
+_short_train = lru_cache(maxsize=1024)(_train)
 
 
 def _cut_off(table: Waveform, end: float, level: float) -> Waveform:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import struct
 from typing import Any
 
@@ -18,13 +19,19 @@ def packed(values: tuple) -> tuple[tuple, bytes]:
     return tuple(kinds), struct.pack(f"{len(words)}q", *words)
 
 
+def _address(array: np.ndarray) -> int:
+    if array.size and array.flags.writeable:  # This way takes a quarter of the time.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    return array.ctypes.data
+
+
 def _append(values: tuple, kinds: list[Any], words: list[int]) -> None:
     for value in values:
         if isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
                 raise TypeError("a kernel takes only contiguous arrays")
             kinds += type(value), value.dtype, value.ndim
-            words += value.ctypes.data, *value.shape
+            words += _address(value), *value.shape
         elif isinstance(value, tuple):
             kinds.append(value._fields)  # type: ignore[attr-defined]
             _append(value, kinds, words)

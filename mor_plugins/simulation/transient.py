@@ -148,7 +148,8 @@ def _allow_for_rounding(engine: Engine, run: Run) -> bool:
 
 
 def corners(waveforms: Sequence[Waveform]) -> np.ndarray:
-    return np.unique(np.concatenate([np.zeros(1), *(waveform.times for waveform in waveforms)]))
+    distinct = {id(waveform.times): waveform.times for waveform in waveforms}
+    return np.unique(np.concatenate([np.zeros(1), *distinct.values()]))
 
 
 def sample(waveforms: Sequence[Waveform], times: np.ndarray) -> np.ndarray:

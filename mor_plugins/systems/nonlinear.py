@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mor_plugins.systems.base import System, inheriting
-from netlist.devices import Devices, Matrix
+from netlist.devices import Devices, Matrix, as_csr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,11 +43,11 @@ class NonlinearSystem(System):
 
     def __post_init__(self) -> None:
         (n, m), p = self.B.shape, self.C.shape[0]
-        defaults = {"D": (p, m), "E": sp.eye_array(n)}
         for name in "ABCDE":
             M = getattr(self, name)
-            M = sp.csr_array(defaults[name] if M is None else M, dtype=float)
-            object.__setattr__(self, name, M)
+            if M is None:
+                M = (p, m) if name == "D" else sp.eye_array(n)
+            object.__setattr__(self, name, as_csr(M))
         object.__setattr__(self, "devices", tuple(group for group in self.devices if len(group)))
         object.__setattr__(self, "c", np.zeros(n) if self.c is None else self.c)
         object.__setattr__(self, "d", np.zeros(p) if self.d is None else self.d)

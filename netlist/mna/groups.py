@@ -28,10 +28,48 @@ class Member(NamedTuple):
     feeds: Entries
 
 
+class _Junctions(NamedTuple):
+    """Diodes that share a law, without their places in the equations."""
+
+    law: Law
+    chosen: np.ndarray
+    params: dict[str, np.ndarray]
+    names: list[str]
+    cards: list[DiodeCard]
+    counts: np.ndarray
+
+
 def junction_groups(
     circuit: Circuit, anodes: np.ndarray, cathodes: np.ndarray, size: int
 ) -> list[Devices]:
     """A group for each structure of law among the diodes, whose ends are these states."""
+    groups = []
+    for law, chosen, params, names, cards, m in _junctions_of(circuit):
+        reads, feeds, each = Stamps(), Stamps(), np.arange(len(m))
+        for ends, sign in ((anodes[chosen], 1.0), (cathodes[chosen], -1.0)):
+            reads.add(each, ends, sign)
+            feeds.add(ends, each, sign * m)
+        matrices = (reads.matrix(len(m), size),), feeds.matrix(size, len(m))
+        groups.append(Devices(law, *matrices, dict(params), names=names, cards=cards, counts=m))
+    return groups
+
+
+def _junctions_of(circuit: Circuit) -> list[_Junctions]:
+    """Each stimulus assembles a copy of the circuit with other sources, but the same diodes."""
+    basis = (
+        circuit.diodes,
+        circuit.temperature,
+        circuit.nominal_temperature,
+        circuit.gmin,
+        circuit.dialect,
+    )
+    known = circuit.shared.get("junctions")
+    if known is None or any(old is not new for old, new in zip(known[0], basis, strict=True)):
+        known = circuit.shared["junctions"] = basis, _evaluated(circuit)
+    return known[1]
+
+
+def _evaluated(circuit: Circuit) -> list[_Junctions]:
     numbers: dict[DiodeCard, int] = {}
     cards = np.array([numbers.setdefault(d.junction, len(numbers)) for d in circuit.diodes])
     structures: dict[Structure, dict[int, dict[str, float]]] = {}
@@ -54,24 +92,11 @@ def junction_groups(
         diodes = [circuit.diodes[k] for k in chosen.tolist()]
         rows, row_of = list(table.values()), np.searchsorted(list(table), cards[chosen])
         params = {name: np.array([row[name] for row in rows])[row_of] for name in rows[0]}
-        m, each = np.array([d.multiplier for d in diodes]), np.arange(len(diodes))
+        m = np.array([d.multiplier for d in diodes])
         # A simulator puts gmin across each card once, whatever its area and its multiplier.
         params["gmin"], params["card_gmin"] = circuit.gmin / m, np.full(len(m), circuit.gmin)
-        reads, feeds = Stamps(), Stamps()
-        for ends, sign in ((anodes[chosen], 1.0), (cathodes[chosen], -1.0)):
-            reads.add(each, ends, sign)
-            feeds.add(ends, each, sign * m)
-        groups.append(
-            Devices(
-                junction_law(structure),
-                (reads.matrix(len(diodes), size),),
-                feeds.matrix(size, len(diodes)),
-                params,
-                names=[d.name for d in diodes],
-                cards=[d.junction for d in diodes],
-                counts=m,
-            )
-        )
+        labels = [d.name for d in diodes], [d.junction for d in diodes]
+        groups.append(_Junctions(junction_law(structure), chosen, params, *labels, m))
     return groups
 
 

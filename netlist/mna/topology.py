@@ -117,11 +117,13 @@ def check_couplings(circuit: Circuit) -> None:
     if not len(k):
         return
     graph = sp.csr_array((k.values, (k.a, k.b)), shape=(size, size))
+    whole = sp.csr_array(graph + graph.T + (1 + _COUPLING_SLACK) * sp.eye_array(size))
+    if _is_definite(whole):
+        return
     labels = connected_components(graph, directed=False)[1]
     for label in np.unique(labels[k.a]):
         group = np.flatnonzero(labels == label)
-        upper = graph[group][:, group]
-        if not _is_definite(upper + upper.T + (1 + _COUPLING_SLACK) * sp.eye_array(len(group))):
+        if not _is_definite(whole[group][:, group]):
             names = listed([circuit.inductors.names[j] for j in group.tolist()])
             card = k.cards[int(np.argmax(labels[k.a] == label))] if k.cards else None
             raise InputError(f"the couplings of {names} are not positive definite", where(card))

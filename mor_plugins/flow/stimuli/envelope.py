@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from mor_plugins.results import Waveforms
 from mor_plugins.systems.multiport import Multiport
 from netlist.analyses import Ac, Analysis, Tran
 from netlist.expr import ZERO
-from netlist.sources import Source
+from netlist.sources import Pulse, Shape, Source
 
 _DECADES = 1e-5  # A band starts this far below its top, or lower if the bench says so.
 
@@ -54,6 +55,13 @@ def activity(source: Source, tran: Tran) -> Activity:
     return Activity(low, high, float(edge), float(moves), bool(settled and moves < 1.01))
 
 
+def _timing(shape: Shape) -> Shape:
+    """The same for pulses that differ only in their levels."""
+    if isinstance(shape, Pulse) and shape.low != shape.high:
+        return replace(shape, low=0.0, high=1.0)
+    return shape
+
+
 def bench_band(
     sources: Sequence[Source], analyses: Sequence[Analysis], from_signals: bool = False
 ) -> Band | None:
@@ -67,7 +75,7 @@ def bench_band(
             tops.append(max(analysis.frequencies))
             bottoms += [f for f in analysis.frequencies if f > 0]
         elif isinstance(analysis, Tran):
-            shapes = {source.shape: source for source in sources if source.shape}
+            shapes = {_timing(source.shape): source for source in sources if source.shape}
             found = [activity(source, analysis) for source in shapes.values()]
             edges = [each.edge for each in found if not each.steady]
             if from_signals and not edges:
