@@ -34,15 +34,23 @@ class Reference:
     """The block behind matched resistors, as a surrogate, and the loads to try it under.
 
     With `one_peak`, as for a matrix file, all responses are judged by the largest of them.
+    Above `sharp_to`, in hertz, no resonance is sought that the surrogate does not come upon.
     """
 
-    def __init__(self, block: Multiport, band: tuple[float, float], one_peak: bool = False) -> None:
+    def __init__(
+        self,
+        block: Multiport,
+        band: tuple[float, float],
+        one_peak: bool = False,
+        sharp_to: float = np.inf,
+    ) -> None:
         self.one_peak = one_peak
         self.block, self.band = block, loading.angular(band)
         p = len(block.pins)
         try:
             self.present = loading.matched_loads(block, self.band[1])
-            self.surrogate = Surrogate(loading.loaded(block, self.present), self.band)
+            loaded = loading.loaded(block, self.present)
+            self.surrogate = Surrogate(loaded, self.band, 2 * np.pi * sharp_to)
         except np.linalg.LinAlgError as error:
             raise UnsupportedError("its equations have no unique solution") from error
         self.band = self.surrogate.band
@@ -76,6 +84,11 @@ class Reference:
     def rings(self, quality: float = SHARP) -> bool:
         """Whether the block has a resonance this sharp in the band."""
         return self.surrogate.oscillates and bool(len(self.surrogate.resonances(quality)))
+
+    @property
+    def modes(self) -> int:
+        """How many poles lie in the band."""
+        return int(np.count_nonzero(abs(self.surrogate.resolvent.poles) < self.band[1]))
 
     def _sharp_poles(self, surrogate: Surrogate) -> np.ndarray:
         """Under all the loads, each of which moves a resonance by many times its width."""

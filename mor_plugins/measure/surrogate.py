@@ -49,12 +49,16 @@ class Surrogate:
     response. A sharp resonance shows in no residual until the projection has it, so the system's
     own sharp poles are found, and each one that the projection lacks is a witness too.
 
-    `band` is in radians per second, and is extended down to the slowest mode.
+    `band` is in radians per second, and is extended down to the slowest mode. Sharp poles are
+    sought up to `sharp_to`.
 
     `full` is the system in states divided by `scale`, and `model` its projection onto `basis`.
     """
 
-    def __init__(self, system: LinearSystem, band: tuple[float, float]) -> None:
+    def __init__(
+        self, system: LinearSystem, band: tuple[float, float], sharp_to: float = np.inf
+    ) -> None:
+        self.sharp_to = min(sharp_to, band[1])
         self.scale = energy_scale(system.E, system.A, band[1])
         d = self.scale
         A, E = (M * d * d[:, None] for M in (system.A, system.E))
@@ -71,6 +75,7 @@ class Surrogate:
         self._overlooked = np.zeros(0)  # the peaks that the next step takes in
         self._errors: list[float] = []  # after each step
         self.is_spent = False  # whether the basis can grow no more, or would gain nothing
+        self.is_spread = False  # whether its first points were placed blindly
         self.error = 0.0 if self.is_exact else np.inf
         if not self.is_exact:
             self._space = Subspace(Pencil(self.full.A, self.full.E))
@@ -125,13 +130,17 @@ class Surrogate:
         poles = ringing(self.resolvent.poles, quality)
         return np.asarray(poles[poles.imag < self.band[1]])
 
+    @property
+    def has_sharp_poles(self) -> bool:
+        return bool((self.resonances(SHARP).imag < self.sharp_to).any())
+
     def sharp_under(self, changes: Sequence[np.ndarray]) -> np.ndarray:
         """The sharp poles after each of these changes to the conductances at the first inputs.
 
         Loads sharpen only what rings already, so nothing is sought unless some pole is sharp.
         """
         found, model = [self.resonances(SHARP)], self.model
-        for change in changes if len(found[0]) else ():
+        for change in changes if self.has_sharp_poles else ():
             A = dense(model.A) - model.B[:, : len(change)] * change @ model.C[: len(change)]
             span = found[0].imag.min() / SHARP, self.band[1]
             found.append(ringing(all_poles(dense(model.E), A, *span), SHARP))
@@ -148,6 +157,17 @@ class Surrogate:
         near = points_around(self.resonances(3.0))
         spread = frequency_grid(np.zeros(0), low, high)
         return np.unique([*even, *spread, *near[(near > low) & (near < high)]])
+
+    def spread(self, columns: float) -> None:
+        """Start with about so many columns, from points that are evenly spaced over the band.
+
+        That is where they would go among many resonances, and it saves the steps that find them.
+        """
+        each = 2 * self.full.inputs * (1 if self.is_exact else self._moments)
+        count = int(min(columns, MOST_COLUMNS // 2, self.full.order // 3) / each)
+        if count > 1 and not self.is_exact:
+            self._take_in(self.band[1] * (np.arange(count) + 0.5) / count)
+            self.error, self.is_spread = self._missed(*self.witnesses), True
 
     def refine(self, error: float, columns: float = np.inf) -> None:
         """Grow until `error` is met, or the basis has `columns` or is as large as is practical."""
@@ -172,9 +192,9 @@ class Surrogate:
 
     @cached_property
     def _sharp_poles(self) -> np.ndarray:
-        hertz = self.band[0] / (2 * np.pi), self.band[1] / (2 * np.pi)
+        hertz = self.band[0] / (2 * np.pi), self.sharp_to / (2 * np.pi)
         poles = find_resonances(self.full.E, self.full.A, hertz, SHARP).poles
-        return np.asarray(poles[poles.imag < self.band[1]])
+        return np.asarray(poles[poles.imag < self.sharp_to])
 
     def _look_at_peaks(self, error: float) -> None:
         """Solve the system at each sharp pole that the projection lacks, and count the error."""

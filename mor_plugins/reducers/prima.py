@@ -30,9 +30,10 @@ def prima(
 
     `points` are the expansion frequencies in hertz, and the model matches the moments there. By
     default they are placed where the residual is largest, and the space is then compressed to the
-    directions that matter over the band, which gives a lower order for the same error.
+    directions that matter over the band, which gives a lower order for the same error. With a
+    bench, a filter may then be projected in sections, and far resonances become RLC branches.
     """
-    return project(system, goal, _krylov_space(points))
+    return project(system, goal, _krylov_space(points), is_free=not points)
 
 
 def sprim(

@@ -34,7 +34,7 @@ def realized(model: Multiport) -> Multiport:
 
 @Memo
 def _cheapest(model: Multiport) -> Multiport:
-    system, p = model.system, len(model.pins)
+    system, p = model.system, len(model.pins) + model.joints
     if scaling := Scaling.of(system):
         plain = _cheapest(replace(model, system=without_parameters(system)))
         return replace(plain, system=scaling.applied_to(plain.system))

@@ -30,6 +30,7 @@ class Multiport:
                  the outputs of `system`.
     signals      The states' names, as `v(node)` or `i(element)`, while they are the circuit's.
     is_realized  Whether the states are already those in which the model is to be exported.
+    joints       How many states after the pins are nodes between sections, which an export keeps.
     """
 
     system: NonlinearSystem
@@ -38,6 +39,7 @@ class Multiport:
     taps: tuple[str, ...] = ()
     signals: Sequence[str] = ()
     is_realized: bool = False
+    joints: int = 0
 
     @classmethod
     def around(cls, system: System) -> Multiport:
@@ -91,7 +93,8 @@ class Multiport:
         T[:p, :p], T[p:, p:] = np.eye(p), V
         if lift is not None:
             T[p:, :p] = lift.toarray() if sp.issparse(lift) else lift
-        return replace(self, system=self.system.project(T), signals=(), is_realized=False)
+        system = self.system.project(T)
+        return replace(self, system=system, signals=(), is_realized=False, joints=0)
 
     def at(self, point: Point | None = None, **values: float) -> Multiport:
         """A model with live parameters at one point, as `ParametricSystem.at` gives it.

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from mor_plugins.linalg.factor import dense
-from mor_plugins.linalg.modal import MOST_GROWTH, diagonalize, modal_form
+from mor_plugins.linalg.modal import MOST_GROWTH, Modes, diagonalize, modal_form
 from mor_plugins.systems.loading import matched
 from mor_plugins.systems.nonlinear import NonlinearSystem
 
@@ -112,11 +112,14 @@ def _in_modes(
     pattern[:b], pattern[:, :b] = True, True
     dynamic, algebraic = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
     blocks: list[slice] = []
+    branches: list[int] = []
 
     count, labels = connected_components(((E != 0) | (A != 0))[np.ix_(states, states)])
     at = b
     for group in (states[labels == label] for label in range(count)):
-        modes = modal_form(E[np.ix_(group, group)], A[np.ix_(group, group)], growth)
+        modes = _as_branches(E, A, group, border)
+        branches += [at] if modes else []
+        modes = modes or modal_form(E[np.ix_(group, group)], A[np.ix_(group, group)], growth)
         end = at + len(group)
         V[group, at:end], W[group, at:end] = modes.V, modes.W
         moving = slice(at, at + sum(modes.blocks))
@@ -129,7 +132,8 @@ def _in_modes(
             at += size
 
     for block in blocks:
-        if block.stop - block.start == 2:
+        # The capacitor of a branch has no diagonal, but gets one from its only neighbour.
+        if block.stop - block.start == 2 and block.start not in branches:
             shear = _shear(W[:, block].T @ A @ V[:, block])
             V[:, block], W[:, block] = V[:, block] @ shear, W[:, block] @ np.linalg.inv(shear).T
 
@@ -148,6 +152,20 @@ def _in_modes(
     columns, rows = _scales(model, b, blocks, rates, dynamic)
     model = model.project(sp.diags_array(columns), sp.diags_array(rows))
     return _tidied(_without(model, algebraic), b), rates[dynamic]
+
+
+def _as_branches(
+    E: np.ndarray, A: np.ndarray, group: np.ndarray, border: np.ndarray
+) -> Modes | None:
+    """RLC branches stay as they are: half their states meet the border, but all modes would."""
+    inside, unit = np.ix_(group, group), np.eye(len(group))
+    if len(group) > 2 * len(border) or not np.array_equal(E[inside], unit):
+        return None
+    drives = A[np.ix_(group, border)] - A[inside] @ E[np.ix_(group, border)]
+    loads = A[np.ix_(border, group)] - E[np.ix_(border, group)] @ A[inside]
+    if 2 * np.count_nonzero(drives.any(axis=1) | loads.any(axis=0)) != len(group):
+        return None
+    return Modes(unit, unit, [len(group)], 0)
 
 
 def _shear(pair: np.ndarray) -> np.ndarray:

@@ -77,7 +77,9 @@ class Family:
         if columns not in self._errors:
             try:
                 model = self.system.project(self._coordinates(columns))
-                self._errors[columns] = self._estimate(Surrogate(model, self.reference.band))
+                self._errors[columns] = self._estimate(
+                    Surrogate(model, self.reference.band, self.reference.surrogate.sharp_to)
+                )
             except np.linalg.LinAlgError:
                 self._errors[columns] = np.inf
         return self._errors[columns]
