@@ -22,6 +22,8 @@ def excuse(model: str, original: Path, pins: tuple[str, ...], bench: Bench) -> s
     for analysis in bench.analyses:
         if analysis.kind in ("ac", "tran") and re.search(r"(?m)^DC only", header):
             return "DC only"
+        if analysis.kind == "tran" and re.search(r"(?m)^AC only", header):
+            return "AC only"
         tops = re.findall(r"(?m)^band: \S+ to (\S+) Hz", header)
         if any(analysis.hertz > float(top) for top in tops):
             return "band"

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from mor_plugins.errors import MorError
+from mor_plugins.flow.ac_only import for_ac_only
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.request import MEAS
 from mor_plugins.flow.rounds import Rounds
@@ -30,6 +31,8 @@ _PLAIN_MISS = 3.0  # times the tolerance: so small a miss is no drift, whatever 
 def with_advice(rounds: Rounds) -> tuple[list[BlockResult], Verdict]:
     """The results of `rounds`. A tolerance is advised only after a model has passed at it."""
     results, verdict = rounds.run()
+    if found := for_ac_only(rounds, results):
+        return found
     tol, left = rounds.request.tol, [k for k in rounds.tasks if results[k].reason]
     if tol is None or not (left or rounds.failures):
         return results, verdict

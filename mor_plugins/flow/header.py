@@ -23,6 +23,7 @@ _BAND = re.compile(rf"\* +band: {_NUMBER} to {_NUMBER} Hz")
 _TEMPERATURE = re.compile(rf"\* +temperature: {_NUMBER} C")
 _UIC = re.compile(r"\* +start from uic: (holds)?")
 _DC_ONLY = "DC only:"
+_AC_ONLY = "AC only:"
 _KEEPS_NOISE = "noise: kept"
 _PARAMETER = re.compile(rf"\* +fixed parameter: (\S+)={_NUMBER}")
 _LIVE = re.compile(rf"\* +live parameter: (\S+) from {_NUMBER} to {_NUMBER}")
@@ -45,6 +46,7 @@ class Header:
     is_dc_only: bool = False
     keeps_noise: bool = False
     live: dict[str, tuple[float, float]] = field(default_factory=dict)
+    is_ac_only: bool = False
 
 
 def replacements(reduction: Reduction) -> dict[Block, list[str]]:
@@ -76,6 +78,8 @@ def describe(block: BlockResult, parameters: Mapping[str, float] | None = None) 
         fields.append(f"band: {block.band[0]:.6g} to {block.band[1]:.6g} Hz")
     if block.is_dc_only:
         fields.append(f"{_DC_ONLY} it was not examined in time or frequency")
+    if block.is_ac_only:
+        fields.append(f"{_AC_ONLY} its error does not hold in .tran")
     fields.append(f"noise: {block.noise or 'not kept'}")
     if block.temperature is not None:
         fields.append(f"temperature: {block.temperature:.6g} C")
@@ -128,6 +132,8 @@ def headers(deck: Deck) -> Iterator[Header]:
                     header.uic = bool(found[1])
                 elif line.lstrip("* ").startswith(_DC_ONLY):
                     header.is_dc_only = True
+                elif line.lstrip("* ").startswith(_AC_ONLY):
+                    header.is_ac_only = True
                 elif line.lstrip("* ").startswith(_KEEPS_NOISE):
                     header.keeps_noise = True
             yield header

@@ -146,6 +146,8 @@ def _is_within(value: float, low: float, high: float) -> bool:
 def _other_analysis(header: Header, analysis: Analysis, top: float) -> Iterator[str]:
     if header.is_dc_only and analysis.kind in ("tran", "ac", "noise"):
         yield f"the model of {header.name} was examined at DC only, and not in .{analysis.kind}"
+    if header.is_ac_only and analysis.kind == "tran":
+        yield f"the model of {header.name} holds in AC only, and not in .tran"
     if analysis.kind == "noise" and not header.keeps_noise:
         yield f"the model of {header.name} does not keep noise: reduce with --noise"
     if header.uic is False and getattr(analysis, "uic", False):

@@ -144,6 +144,7 @@ class BlockResult:
     unexamined        What the model was not examined in, though the deck asks for it.
     judge             "meas" if `error` is that of the bench's measurements, or else "waveform".
     parameters        The lowest and highest value of each live parameter, "temp" among them.
+    is_ac_only        Whether it holds in sweeps alone, and not in transients.
     """
 
     name: str
@@ -168,6 +169,7 @@ class BlockResult:
     unexamined: Sequence[str] = ()
     judge: str = "waveform"
     parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    is_ac_only: bool = False
 
     @property
     def noise(self) -> str:

@@ -44,6 +44,7 @@ class Inside:
         self.references: dict[Stimulus, Outcome | None] = {}
         self.around: dict[Stimulus, Variations] = {}
         self.gaps: dict[Stimulus, list[str]] = {}  # what is too dear to examine around each
+        self.has_edges = True  # False for models that will claim sweeps alone
         self._drawn: dict[tuple[Stimulus, int], list[Stimulus]] = {}
         self._is_linear = all(block.model.is_linear for block in given.blocks)
 
@@ -124,7 +125,7 @@ class Inside:
         if not isinstance(analysis, Ac) or self.given.band is None:
             return [around.rebiased(_MARGIN, rng, share) for share in shares]
         drawn = [around.rebiased(_MARGIN, rng, share) for share in shares or [up]]
-        if not any(isinstance(each.analysis, Tran) for each in self.given.bench):
+        if self.has_edges and not any(isinstance(each.analysis, Tran) for each in self.given.bench):
             peaks = (abs(seen.waveforms[f"v({pin})"]).max() for pin in around.base.watch.pins)
             gain = 1.0 if self._is_linear else _SMALL_VOLTS / (max(peaks, default=0.0) or 1.0)
             drawn.append(around.stepped(self.given.band[1], gain, rng))

@@ -28,6 +28,7 @@ STATIC_POINTS = 24  # enough to show the knee of a junction
 _DISTURBANCE = 0.1  # of a pin's swing, by a current that is independent of the bench's sources
 _MOST_DISTURBED, _MOST_AC_RUNS = 24, 3  # More pins and sources than these add little but time.
 EDGES_IN_A_RUN = 40  # of a transient that stands for a sweep: time enough to ring
+FASTEST_EDGES = "random steps with the fastest edges"  # the name of that transient
 _UNDRIVEN = 0.3  # of the largest amplitude, for a source that the sweep leaves still
 FAR = 5.0  # times the bench's voltages: operating points beyond this say nothing of its range
 _HAIR = 1e-9  # of a law's argument: so near to a corner, it counts as on it
@@ -124,9 +125,7 @@ class Variations:
             bias, size = each.source.bias, gain * size
             shape = waveforms.steps(bias - size, bias + size, edge, 2, tran.stop, rng)
             sources[each.name] = Source(each.name, shape=shape)
-        stimulus = replace(
-            self.base, name="random steps with the fastest edges", watch=self._phasors
-        )
+        stimulus = replace(self.base, name=FASTEST_EDGES, watch=self._phasors)
         return replace(stimulus, analysis=tran, sources=sources, slack=UNASKED_SLACK)
 
     def small_signals(self, frequencies: np.ndarray) -> list[Stimulus]:
