@@ -24,14 +24,12 @@ from mor_plugins.synthesis.network import (
     joined,
     rows_of,
 )
-from mor_plugins.systems.box import Box, columns_of
+from mor_plugins.systems.box import Box
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import ParametricSystem, Term, without_parameters
 from netlist.devices import argument
 from netlist.expr import ONE, Const, Expr, evaluate, substitute, variables
 from netlist.expr.live import TEMPERATURE, Live
-
-_SAMPLES = 256  # points at which the smallest value of a diagonal is sought
 
 
 class Entries(NamedTuple):
@@ -62,8 +60,7 @@ class LiveParts:
             else:
                 self.weights.append(weight)
                 varying.append(term)
-        points = columns_of(Box(system.ranges).covering(_SAMPLES, np.random.default_rng(0)))
-        self._levels = np.array([np.ones(_SAMPLES), *(evaluate(w, points) for w in self.weights)])
+        self._levels = Box(system.ranges).values(ONE, *self.weights)
 
         terms = [constant, *varying]
         E, self._stored = _apart([term.E for term in terms])

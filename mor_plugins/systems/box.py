@@ -5,13 +5,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from netlist.expr import Expr, evaluate
 from netlist.expr.live import TEMPERATURE, Point
 
 Ranges = Mapping[str, tuple[float, float]]
 
+_SAMPLES = 512  # points at which a formula is taken: half of them are all corners of eight ranges
 _CLIMBS = 2  # times through all parameters: a second finds those that only matter together
 _WIDE = 2.0  # A positive range whose ends differ by more than this factor is sampled by ratios.
 
@@ -50,6 +53,12 @@ class Box:
         """Corners, where errors tend to be largest, and then as many points between them."""
         corners = self.corners((count + 1) // 2, rng)
         return corners + self.spread(count - len(corners), rng)
+
+    def values(self, *formulas: Expr) -> np.ndarray:
+        """A row for each formula, with its values at the same corners and points between them."""
+        points = _samples(tuple((name, *ends) for name, ends in self.ranges.items()))
+        rows = [np.broadcast_to(evaluate(formula, points), _SAMPLES) for formula in formulas]
+        return np.array(rows, dtype=float).reshape(-1, _SAMPLES)
 
     def climb(
         self, error_at: Callable[[Point], float], tried: Sequence[tuple[Point, float]], limit: float
@@ -90,8 +99,11 @@ class Box:
         return points
 
 
-def columns_of(points: list[dict[str, float]]) -> dict[str, np.ndarray]:
+@lru_cache(maxsize=64)
+def _samples(ranges: tuple[tuple[str, float, float], ...]) -> dict[str, np.ndarray]:
     """Each parameter's value at every point, on which a formula is evaluated all at once."""
+    box = Box({name: (low, high) for name, low, high in ranges})
+    points = box.covering(_SAMPLES, np.random.default_rng(0))
     return {name: np.array([point[name] for point in points]) for name in points[0]}
 
 

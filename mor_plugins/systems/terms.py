@@ -8,13 +8,12 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.systems.box import Box, columns_of
+from mor_plugins.systems.box import Box
 from mor_plugins.systems.parametric import Term
-from netlist.expr import ONE, Expr, evaluate
+from netlist.expr import ONE, Expr
 from netlist.expr.live import Live
 
 MOST_TERMS = 32  # Each value of a model is a sum of so many, and its order grows with them too.
-_SAMPLES = 6 * MOST_TERMS  # points at which formulas are compared
 EXACT = 1e-9  # of an element's value: formulas that differ by less are one but for rounding
 _FLOOR = 1e-6  # of a formula's largest value: nearer zero than this, its error is absolute
 
@@ -31,8 +30,7 @@ class Sharing:
 
     def __init__(self, counts: Counter[Expr], box: Box, accuracy: float = EXACT) -> None:
         cores = [ONE, *(core for core, _ in counts.most_common())]
-        points = columns_of(box.covering(_SAMPLES, np.random.default_rng(0)))
-        values = np.array([np.broadcast_to(evaluate(x, points), _SAMPLES) for x in cores], float)
+        values = box.values(*cores)
         is_finite = np.isfinite(values).all(axis=1)
         self.infinite = {core for core, ok in zip(cores, is_finite, strict=True) if not ok}
         values[~is_finite] = 0.0

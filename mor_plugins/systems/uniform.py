@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_plugins.systems.box import Box, columns_of
+from mor_plugins.systems.box import Box
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import (
     ParametricSystem,
@@ -21,8 +21,6 @@ from mor_plugins.systems.parametric import (
 )
 from netlist.expr import ONE, Expr, evaluate, variables
 from netlist.expr.live import TEMPERATURE
-
-_SAMPLES = 256  # points at which the factors are taken
 
 
 class Scaling(NamedTuple):
@@ -43,16 +41,15 @@ class Scaling(NamedTuple):
             return None
         if any(term.c.any() for term in system.terms):
             return None
-        points = columns_of(Box(system.ranges).covering(_SAMPLES, np.random.default_rng(0)))
-        factors, values = [], []
+        factors = []
         for name in "AE":
             weights = [x.weight for x in system.terms if getattr(x, name).count_nonzero()] or [ONE]
             nominal = float(evaluate(weights[0], system.nominal))
             if len(weights) > 1 or not nominal or TEMPERATURE in variables(*weights):
                 return None
             factors.append(weights[0] / nominal)
-            values.append(np.asarray(evaluate(factors[-1], points)))
-        if min(each.min() for each in values) <= 0:
+        values = Box(system.ranges).values(*factors)
+        if values.min() <= 0:
             return None
         return cls(system, factors[0], factors[1], max(float(np.max(values[1] / values[0])), 1.0))
 

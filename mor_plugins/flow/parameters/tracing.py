@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.systems.box import Box, Ranges, columns_of
+from mor_plugins.systems.box import Box, Ranges
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.parametric import Climate, ParametricSystem
@@ -35,7 +35,6 @@ UNTRACED = "a model cannot follow the way in which it depends on the parameters"
 TOO_VARIED = f"the block's elements follow the parameters in more than {MOST_TERMS} ways"
 INFINITE = "it is zero or has no value somewhere in the ranges of the parameters"
 
-_SAMPLES = 256  # points at which the sign of each resistance is taken
 _AGREEMENT = 1e-9  # between a formula and the reader's own number, which differ only by rounding
 _TRIAL_SIGNALS = np.array([-1.3, -0.21, 0.013, 0.37, 0.9])  # at which two laws are compared
 _BRANCHES = "resistors", "capacitors", "inductors", "couplings"
@@ -124,9 +123,9 @@ class Traced:
 
     def _through_zero(self) -> set[Expr]:
         """The formulas of resistances that change their sign."""
-        points = columns_of(Box(self.ranges).covering(_SAMPLES, np.random.default_rng(0)))
         cores = cores_of(self.circuit.resistors.values)
-        return {core for core in cores if np.ptp(np.sign(evaluate(core, points)))}
+        signs = np.sign(Box(self.ranges).values(*cores))
+        return {core for core, row in zip(cores, signs, strict=True) if np.ptp(row)}
 
     def _cards_behind(self, cores: set[Expr]) -> list[Card]:
         """A mutual inductance has no card of its own, so then all may be to blame."""

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-
-import numpy as np
 
 from mor_plugins.contracts import DEFAULT_TOL
 from mor_plugins.flow.parameters.space import Space, own_name
-from mor_plugins.systems.box import columns_of
 from mor_plugins.systems.terms import EXACT
 from netlist.deck import Deck, Scope
-from netlist.expr import Expr, Var, evaluate
+from netlist.expr import Expr, Var
 from netlist.expr.live import TEMPERATURE, Live, Point, formula, value_at
 from netlist.expr.syntax import Formula
 from netlist.flatten.instances import Hierarchy, Instance
@@ -21,7 +17,6 @@ from netlist.flatten.instances import Hierarchy, Instance
 Uses = Mapping[Scope, Sequence[Instance]]
 
 _SHARE_OF_TOL = 0.01  # leaves room for a resonance that magnifies an error in a value
-_SAMPLES = 512  # points at which the range of a derived parameter is taken
 
 
 class LiveUses:
@@ -95,14 +90,9 @@ class LiveUses:
         formulas = [self.formulas(use, names) for use in uses]
         for name in names:
             values = [use.params[name] for use in uses if name in use.params]
-            for each in {x[name] for x in formulas}:
-                values += np.ravel(evaluate(each, self._points)).tolist()
+            values += self.space.box.values(*{x[name] for x in formulas}).ravel().tolist()
             ranges[name] = min(values), max(values)
         return ranges
-
-    @cached_property
-    def _points(self) -> dict[str, np.ndarray]:
-        return columns_of(self.space.box.covering(_SAMPLES, np.random.default_rng(0)))
 
 
 def _is_derived(scope: Scope, name: str) -> bool:
