@@ -62,3 +62,8 @@ def test_command_line(ladder, capsys):
     assert run([*arguments, "--json"]) == 0
     linear, quadratic = json.loads(capsys.readouterr().out)["rows"]
     assert quadratic["error"] < linear["error"] / 5
+
+
+def test_a_useless_model_is_blamed_on_its_method(ladder, faulty_methods, caplog):
+    mor.compare(ladder, ["grow"], order=4)
+    assert "the model from grow errs by" in caplog.text

@@ -99,7 +99,8 @@ def _reduce_blocks(parts: Split, request: Request, exam: Exam | None) -> Reducti
     error = max(result.error for result in results)
     if not error < _USELESS:
         fault = "cannot be simulated" if np.isinf(error) else f"errs by {error:.0%} of the swing"
-        log.warning("the model %s: try a higher order, or --method auto", fault)
+        advice = "try a higher order, or --method auto"
+        log.warning("the model from %s %s: %s", request.method, fault, advice)
     overlays = [finding.overlay for finding in verdict.findings]
     notes = list(dict.fromkeys(notes))
     return Reduction(deck, results, error, request.tol, 0.0, overlays, notes, parts)
