@@ -7,11 +7,10 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from threadpoolctl import threadpool_limits
 
@@ -23,9 +22,12 @@ from mor_plugins.flow.request import MEAS, Request
 from mor_plugins.options import checked, options_of
 from mor_plugins.present import outputs
 from mor_plugins.results import BlockResult, Comparison, Reduction, Verification, Waveforms
-from mor_plugins.results.summaries import source_name
 from mor_plugins.simulation.choice import runnable_by, with_fallback
 from mor_plugins.simulation.user_setup import Files, using_setup
+from mor_plugins.sources import for_bench, in_bench, name_of, remember, runnable
+from mor_plugins.sources import inputs_of as inputs_of
+from mor_plugins.sources import read as read
+from mor_plugins.sources import read_bench as read_bench
 from mor_plugins.systems.base import System
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.parametric import ParametricSystem, at_nominal
@@ -33,44 +35,6 @@ from mor_plugins.systems.scattering import SParameters
 from netlist.deck import Deck
 
 log = logging.getLogger(__name__)
-
-_MATRIX_FORMATS = "mat", "mtx", "npz", "touchstone"
-# The files behind what was read or computed, which `write` must not replace.
-_inputs: WeakKeyDictionary[Any, list[Path]] = WeakKeyDictionary()
-
-
-def read(
-    source: Any,
-    *,
-    format: str | None = None,
-    dialect: str | None = None,
-    max_elements: int | None = None,
-) -> Any:
-    """Read a netlist, a matrix file, Touchstone data or extracted parasitics.
-
-    source        A path, or another library's model, such as a PySpice circuit. What has been read
-                  already comes back as it is.
-    format        The reader's name, as `mor plugins` lists it. By default the suffix picks it, and
-                  an unknown suffix means SPICE.
-    dialect       The simulator for which a netlist was typed: "ngspice", "ngspice39", "ltspice",
-                  "pspice", "hspice" or "xyce". By default it is detected.
-    max_elements  The most elements that the flat circuit may have, if not 10,000,000.
-
-    Returns a `Deck`, a `System`, `SParameters` or parasitics, as a `source` for `reduce`. A
-    file that cannot be read is an `InputError` with its name, the line and the cause.
-    """
-    if not isinstance(source, str | os.PathLike):
-        return source if isinstance(source, Deck | System) else registry.adopt(source)
-    path = Path(source)
-    reader = registry.reader(format) if format else registry.reader_for(path)
-    try:
-        path.stat()
-        found = reader.read(path, dialect=dialect, max_elements=max_elements)
-    except OSError as error:
-        where = Location(str(error.filename or path))
-        raise InputError(error.strerror or str(error), where) from error
-    _remember(found, [path])
-    return found
 
 
 def assemble(
@@ -113,7 +77,7 @@ def assemble(
         system = assembly.assemble(
             source, assembly.Wanted(subckt, as_, ports, ohms, inputs, probes, levels)
         )
-    _remember(system, inputs_of(source))
+    remember(system, inputs_of(source))
     return system
 
 
@@ -178,22 +142,22 @@ def reduce(
 
     start, given = time.perf_counter(), {**(options or {}), **more_options}
     # A plugin's own option keeps its name.
-    own = options_of(registry.reducer(method))
-    if "noise" in own and noise is not None:
-        given["noise"], noise = noise, None
-    if "params" in own and params not in (None, {}):
-        given["params"], params = params, None
+    newer: dict[str, Any] = {"noise": noise, "params": params}
+    for name in options_of(registry.reducer(method)).keys() & newer:
+        value = newer.pop(name)
+        if value is not None and (not isinstance(value, dict) or value):
+            given[name] = value
     request = request_of(
-        order, tol, fmax, ranges, subckt, keep, simulator, timeout, seed, judge, noise, params
+        order, tol, fmax, ranges, subckt, keep, simulator, timeout, seed, judge, **newer
     )
     request = with_method(request, method, given, tol is not None)
-    source = _for_bench(_runnable(source), bench)
+    source = for_bench(runnable(source), bench)
     with _few_threads(), executor(jobs, scheduler) as workers:
         request = replace(request, bench=read_bench(bench, source), executor=workers)
         with using_setup(osdi, request.bench, source):
             reduction = _reduce(source, request)
     reduction = replace(reduction, seconds=time.perf_counter() - start)
-    _remember(reduction, inputs_of(source, request.bench))
+    remember(reduction, inputs_of(source, request.bench))
     if not reduction.met:
         log.warning("the error %.2e exceeds the tolerance %g", reduction.error, reduction.tol)
     return reduction
@@ -215,7 +179,7 @@ def simulate(
     from mor_plugins.simulation.repeated import run_steps
     from netlist.spice.control import saved_probes
 
-    deck, limit = _runnable(source), positive(timeout, "the time limit")
+    deck, limit = runnable(source), positive(timeout, "the time limit")
     if isinstance(deck, SParameters):
         raise UnsupportedError(
             "S-parameters cannot be run: 'mor reduce' makes a subcircuit of them"
@@ -234,7 +198,7 @@ def simulate(
     with _few_threads(), using_setup(osdi, deck):
         results = with_fallback([deck], simulator, run, iter)
     for result in results:
-        _remember(result, deck.paths)
+        remember(result, deck.paths)
     return results
 
 
@@ -270,18 +234,18 @@ def verify(
     from mor_plugins.flow.verify import as_run, verify_sources
 
     request = request_of(tol=tol, fmax=fmax, timeout=timeout, judge=judge)
-    names = _name_of(full), _name_of(reduced)
-    full, reduced = (_for_bench(_runnable(each), bench) for each in (full, reduced))
+    names = name_of(full), name_of(reduced)
+    full, reduced = (for_bench(runnable(each), bench) for each in (full, reduced))
     request = replace(request, bench=read_bench(bench, full))
     with _few_threads(), using_setup(osdi, request.bench, full, reduced):
         verification = with_fallback(
-            (_in_bench(each, request.bench) for each in as_run(full, reduced)),
+            (in_bench(each, request.bench) for each in as_run(full, reduced)),
             simulator,
             lambda name: verify_sources(full, reduced, replace(request, simulator=name)),
             lambda result: (overlay.full for overlay in result.overlays),
         )
     verification = replace(verification, names=names)
-    _remember(verification, inputs_of(full, reduced, request.bench))
+    remember(verification, inputs_of(full, reduced, request.bench))
     return verification
 
 
@@ -315,14 +279,14 @@ def compare(
     request = request_of(**settings)
     for method in methods:
         registry.reducer(method)
-    name, source = _name_of(source), _runnable(source)
+    name, source = name_of(source), runnable(source)
     with _few_threads(), executor(jobs, scheduler) as workers:
         request = replace(request, bench=read_bench(bench, source), executor=workers)
         names = list(dict.fromkeys(methods))
         with using_setup(osdi, request.bench, source):
-            comparison = compare_methods(source, names, request, _reduce, _runnable)
+            comparison = compare_methods(source, names, request, _reduce, runnable)
     comparison = replace(comparison, name=name)
-    _remember(comparison, inputs_of(source, request.bench))
+    remember(comparison, inputs_of(source, request.bench))
     return comparison
 
 
@@ -346,7 +310,7 @@ def write(result: Any, path: Path | str, *, format: str | None = None, force: bo
         return path
     exporter = outputs.model_format(path, format)
     inputs = inputs_of(result)
-    if isinstance(result, Deck) and exporter.name in _MATRIX_FORMATS:
+    if isinstance(result, Deck) and exporter.holds_equations:
         result = assemble(result)
     if isinstance(result, System | Multiport):
         form: dict[str, Any] = {"system" if isinstance(result, System) else "model": result}
@@ -369,7 +333,7 @@ def check_format(source: Any, path: Path, format: str | None, settings: Mapping[
 
     known = {name: settings[name] for name in ("method", "order", "subckt", "keep", "bench")}
     request = Request(**known)
-    source = _for_bench(_runnable(source), request.bench)
+    source = for_bench(runnable(source), request.bench)
     outputs.model_format(path, format, outlook(source, request))
 
 
@@ -407,60 +371,6 @@ def cost(model: Multiport | System) -> float:
     return seconds(realized(model))
 
 
-def inputs_of(*things: Any) -> list[Path]:
-    """The files from which these sources or results came."""
-    paths: list[Path] = []
-    for thing in things:
-        with suppress(TypeError):  # Not everything can be weakly referenced.
-            paths += _inputs.get(thing, ())
-        paths += getattr(thing, "paths", ())
-        if isinstance(thing, Reduction):
-            paths += inputs_of(thing.source)
-    return paths
-
-
-def _name_of(source: Any) -> str:
-    if isinstance(source, Reduction) and not isinstance(source.split or source.source, Deck | None):
-        return f"the model of {_name_of(source.source)}"  # One that was loaded has its own file.
-    paths = [source] if isinstance(source, str | os.PathLike) else inputs_of(source)
-    return Path(paths[0]).name if paths else source_name(source)
-
-
-def _remember(thing: Any, paths: Sequence[Path]) -> None:
-    with suppress(TypeError):
-        _inputs[thing] = [path.absolute() for path in paths]
-
-
-def read_bench(
-    bench: Any, source: Any, dialect: str | None = None, max_elements: int | None = None
-) -> Deck | None:
-    if bench is None:
-        return None
-    # A bench is often written for the same simulator as what it tests, but may not show it.
-    if dialect is None and isinstance(source, Deck) and source.dialect != "ngspice":
-        dialect = source.dialect
-    deck = read(bench, dialect=dialect, max_elements=max_elements)
-    if not isinstance(deck, Deck):
-        raise InputError(f"a bench must be a SPICE deck, not a {type(deck).__name__}")
-    return deck
-
-
-def _in_bench(source: Any, bench: Deck | None) -> Any:
-    from mor_plugins.flow.split.bench import with_definitions
-
-    return with_definitions(bench, source) if bench and isinstance(source, Deck) else source
-
-
-def _for_bench(source: Any, bench: Any) -> Any:
-    """In a bench, DSPF is the SPICE netlist that it also is, devices and all."""
-    from netlist.dspf import Dspf
-    from netlist.spice import parse_deck
-
-    if bench is None or not isinstance(source, Dspf):
-        return source
-    return parse_deck("\n".join([*source.lines, ""]), source.path)
-
-
 def _reduce(source: Any, request: Request) -> Reduction:
     if isinstance(source, Deck):
         from mor_plugins.flow.decks import reduce_deck
@@ -487,25 +397,6 @@ def _reduce(source: Any, request: Request) -> Reduction:
 
         return reduce_parasitics(source, request)
     raise UnsupportedError(f"a {type(source).__name__} cannot be reduced")
-
-
-def _runnable(source: Any) -> Any:
-    """What `source` stands for in a simulation: for a reduction, what would be written."""
-    source = read(source)
-    if not isinstance(source, Reduction):
-        return source
-    if source.parasitics is not None:
-        return source.parasitics
-    if source.split is None:
-        if isinstance(source.source, Deck):  # A result that was loaded holds its reduced deck.
-            return source.source
-        return next(filter(None, (b.system or b.model for b in source.blocks)), source.source)
-    from mor_plugins.flow.header import replacements
-    from netlist.spice import parse_deck
-
-    deck = source.split.deck
-    text = source.split.rewrite(replacements(source), deck.path.parent)
-    return parse_deck(text, deck.path, dialect=deck.dialect)
 
 
 @contextmanager

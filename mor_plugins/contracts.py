@@ -239,6 +239,7 @@ class Exporter:
                      already shows that the result will not fit.
     write_waveforms  `write_waveforms(waveforms, path)` lets `mor sim` write the format too.
     compresses       False warns of a name that ends in .gz or .bz2, which `write` does not honour.
+    holds_equations  True lets it be given a `Deck` too, which is then assembled into a system.
     """
 
     name: str
@@ -247,3 +248,4 @@ class Exporter:
     check: Callable[[Outlook, Path], None] | None = None
     write_waveforms: Callable[[Waveforms, Path], None] | None = None
     compresses: bool = True
+    holds_equations: bool = False

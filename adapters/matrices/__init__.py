@@ -48,6 +48,7 @@ def mor_exporters() -> list[Exporter]:
             partial(_check, f".{name}"),
             None if name == "mtx" else _lazy("waveforms", f"write_{name}"),
             compresses=False,
+            holds_equations=True,
         )
         for name, home in _FORMATS.items()
     ]

@@ -46,7 +46,9 @@ def mor_readers() -> list[Reader]:
 
 @hookimpl(tryfirst=True)
 def mor_exporters() -> list[Exporter]:
-    return [Exporter("touchstone", _SUFFIXES, _write, _check, compresses=False)]
+    return [
+        Exporter("touchstone", _SUFFIXES, _write, _check, compresses=False, holds_equations=True)
+    ]
 
 
 @hookimpl(tryfirst=True)
