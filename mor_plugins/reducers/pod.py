@@ -38,7 +38,7 @@ def pod_ecsw(block: Multiport, goal: Goal, *, samples: int | None = None) -> Red
     else:
         projection = Projection(study, _order(goal, samples))
         count = choice.ample(projection, DEFAULT_TOL) if samples is None else samples
-        found = choice.Candidate(projection.weighted(projection.sample(count)), 0.0, 0.0)
+        found = choice.Candidate(projection.tuned(projection.sample(count), 0.0), 0.0, 0.0)
     return found.reduced(study)
 
 

@@ -219,6 +219,9 @@ def _is_on_a_corner(seen: Outcome) -> bool:
             slope, jumps = derivative(group.law.current, argument(k).name), []
             step = np.zeros(group.bias.shape)
             step[k] = _HAIR * (1 + abs(group.arguments(seen.start)[k]))
+            if seen.trajectory is not None:
+                # The rounding of hundreds of volts elsewhere can move an argument by far more.
+                step[k] += _NUDGE * np.ptp(group.arguments(seen.trajectory.states)[k], axis=1)
             for reach in step, 10 * step:
                 sides = (replace(group, bias=group.bias + x) for x in (reach, -reach))
                 jumps.append(abs(np.subtract(*(x.evaluate(slope, seen.start) for x in sides))))

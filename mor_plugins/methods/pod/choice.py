@@ -218,7 +218,9 @@ class _Search:
     def _error(self, order: int, count: int) -> float:
         if (order, count) not in self._errors:
             projection = self._projection(order)
-            model = self._lightened(projection.weighted(projection.sample(count)))
+            model = self._lightened(
+                projection.tuned(projection.sample(count), _AMPLE * self._fit_tol)
+            )
             error = self._errors[order, count] = self.goal.measure(model)
             log.info("order %d with %d devices: error %.1e", order, count, error)
             found = Candidate(model, error, cost(realized(model)) if error <= self.tol else np.inf)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -27,44 +28,57 @@ _LOAD = 1e-2  # of a pin's own admittance: what a bench is taken to add to it at
 _MOST_PORTS = 10  # Beyond so many pins, mixtures of them stand for all.
 
 
+Groups = Sequence[Devices]
+Part = tuple[np.ndarray, np.ndarray]  # a column and a row for each device, whose product it gives
+
+
+class _Rest(NamedTuple):
+    """An operating point, its run, and the directions in which small signals leave it."""
+
+    z: np.ndarray
+    run: int
+    moves: np.ndarray
+
+
+class _Probe(NamedTuple):
+    """At the frequency s: the states under a volt at each pin, and the adjoint ones.
+
+    `even` has the mixtures of pins that are fitted, and `across` the pairs in different nets.
+    """
+
+    s: float
+    right: np.ndarray
+    left: np.ndarray
+    even: np.ndarray
+    across: list[tuple[int, int, float]]
+
+
 class Forces:
     """The devices of `system`, which is the projection of the study's block on `basis`."""
 
     def __init__(self, study: Study, basis: np.ndarray, system: NonlinearSystem) -> None:
         self.study, self.basis, self.system = study, basis, system
-        self.feeds = np.hstack([group.feeds for group in system.devices])
+        self.feeds = _feeds(system.devices)
         self._Z = study.coordinates(basis, study.states[:, study.few])
+        self._runs = study.run_of[study.few]
+        self.away = _centred(self._Z, self._runs) * study.few_weights
+        # Small signals go where the runs go, and where each pin alone drives the block.
+        moves = [study.coordinates(basis, X) for X in study.small_signals]
+        moves[0] = np.hstack([moves[0], self.away * _TANGENT_WEIGHT])
         rests = study.coordinates(basis, np.column_stack(study.rests)).T
         self._rests = [
-            (z, study.laws.in_runs(system.devices, run))
-            for z, run in zip(rests, study.rest_runs, strict=True)
+            _Rest(z, run, la.qr(M.T, mode="r")[0][: len(z)].T)
+            for z, run, M in zip(rests, study.rest_runs, moves, strict=True)
         ]
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        """A row per device: its currents and charge rates in the runs, and its small signals."""
-        study, Z, moving = self.study, self._Z, ~self.study.is_static[self.study.few]
-        currents, charges = (each[:, moving] for each in self._large)
-        # Small signals go where the runs go, and where each pin alone drives the block.
-        moves = [study.coordinates(self.basis, X) for X in study.small_signals]
-        away = _centred(Z, study.run_of[study.few]) * study.few_weights
-        moves[0] = np.hstack([moves[0], away * _TANGENT_WEIGHT])
-        parts = [currents, study.rate * charges, self._at_rest]
-        for rest, M in zip(self._rests, moves, strict=True):
-            small = _tangents(*rest, la.qr(M.T, mode="r")[0][: len(Z)].T)
-            parts += [small[0], study.rate * small[1]]
-        values = np.hstack(parts)
-        if not (abs(values) < _OVERFLOW).all():
+        laws = self._laws(system.devices)
+        self._weights = self._tamed(*laws)
+        self.values, self._at_rest = self._values(system.devices, *laws)
+        if not (abs(self.values) < _OVERFLOW).all():
             raise UnsupportedError("a device law overflows")
-        return values[:, values.any(axis=0)]
 
     def fit(self) -> Fit:
         """Its residual is about the error that a sample causes, as a share of the swing."""
-        parts = [self._part(self.study.energy, self.values)]
-        if self._at_rest.any():
-            parts.append(self._part(self.study.resting, self._at_rest))
-        ports = np.hstack([self._ports(*rest) for rest in self._rests]) / np.sqrt(len(self._rests))
-        parts.append((np.full((1, len(ports)), _PORT_WEIGHT), ports))
+        parts = self._parts(self.system.devices, self.values, self._at_rest)
         ends = np.cumsum([len(F) * values.shape[1] for F, values in parts])[:-1]
 
         def correlate(residual: np.ndarray) -> np.ndarray:
@@ -80,69 +94,121 @@ class Forces:
             np.concatenate([(F @ values).ravel() for F, values in parts]),
         )
 
-    def _part(self, energy: Matrix, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In the dual of an energy norm, a force counts by how far it moves the state."""
+    def parts(self, groups: Groups) -> list[Part]:
+        """What the columns of the fit would be for other devices on the same states."""
+        return self._parts(groups, *self._values(groups, *self._laws(groups)))
+
+    def _parts(self, groups: Groups, values: np.ndarray, at_rest: np.ndarray) -> list[Part]:
+        feeds, parts = _feeds(groups), []
+        for (norm, mixtures), each in zip(self._scales, (values, at_rest), strict=False):
+            parts.append((norm @ feeds, each @ mixtures))
+        ports = self._ports(groups)
+        if groups is self.system.devices:
+            self._usable_ports = (abs(ports) < _OVERFLOW).all(axis=0)
+        return [*parts, (np.full((1, len(ports)), _PORT_WEIGHT), ports[:, self._usable_ports])]
+
+    @cached_property
+    def _scales(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        scales = [self._scale(self.study.energy, self.values)]
+        if self._at_rest.any():
+            scales.append(self._scale(self.study.resting, self._at_rest))
+        return scales
+
+    def _scale(self, energy: Matrix, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The norm of the feeds, and the mixtures of the columns of `values` that stand for all.
+
+        In the dual of an energy norm, a force counts by how far it moves the state.
+        """
         stiffness = self.basis.T @ (energy @ self.basis)
         scale = stiffness.diagonal() ** -0.5
         sizes, turn = la.eigh(stiffness * np.outer(scale, scale))
-        F = (turn / np.sqrt(np.maximum(sizes, 1e-8))).T @ (scale[:, None] * self.feeds)
-        away = _centred(self._Z, self.study.run_of[self.study.few]) * self.study.few_weights
-        F /= np.sqrt(np.sum(away * (stiffness @ away))) or self.study.size
-        strength = np.linalg.norm(F, axis=0)
-        mixtures, _ = pod((strength[:, None] * values).T, max(3 * len(F) + 10, _FEWEST_MIXTURES))
-        return F, values @ mixtures
+        norm = (turn / np.sqrt(np.maximum(sizes, 1e-8))).T * scale
+        norm /= np.sqrt(np.sum(self.away * (stiffness @ self.away))) or self.study.size
+        strength = np.linalg.norm(norm @ self.feeds, axis=0)
+        count = max(3 * len(norm) + 10, _FEWEST_MIXTURES)
+        return norm, pod((strength[:, None] * values).T, count)[0]
 
-    @cached_property
-    def _large(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted currents and charges at the projected snapshots.
+    def _laws(self, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        """The currents and the charges at the projected snapshots."""
+        times, groups = (
+            self.study.times[self.study.few],
+            self.study.laws.in_runs(groups, self._runs),
+        )
+        with np.errstate(all="ignore"):
+            currents = np.vstack([g.evaluate(g.law.current, self._Z, times) for g in groups])
+            return currents, np.vstack([g.evaluate(g.law.charge, self._Z, times) for g in groups])
+
+    def _tamed(self, currents: np.ndarray, charges: np.ndarray) -> np.ndarray:
+        """The weights of the snapshots.
 
         An error of 0.3 V in a snapshot makes a junction's current 100,000 times too large, where
         the model itself would settle at the true one. Such a snapshot must not outweigh the rest.
         """
-        study, times = self.study, self.study.times[self.study.few]
-        groups = study.laws.in_runs(self.system.devices, study.run_of[study.few])
         with np.errstate(all="ignore"):
-            currents, charges = (
-                np.vstack([g.evaluate(getattr(g.law, law), self._Z, times) for g in groups])
-                for law in ("current", "charge")
-            )
-            excess = abs(currents).sum(axis=0) / (_WILD * study.true_currents + 1e-300)
+            excess = abs(currents).sum(axis=0) / (_WILD * self.study.true_currents + 1e-300)
         is_usable = (abs(currents) < _OVERFLOW).all(axis=0) & (abs(charges) < _OVERFLOW).all(axis=0)
-        weights = study.few_weights / np.maximum(np.where(is_usable, excess, np.inf), 1)
-        currents, charges = (np.where(is_usable, each, 0.0) for each in (currents, charges))
-        is_tame = weights == study.few_weights
-        return currents * weights, _centred(charges, study.run_of[study.few], is_tame) * weights
+        return np.asarray(
+            self.study.few_weights / np.maximum(np.where(is_usable, excess, np.inf), 1)
+        )
 
-    @property
-    def _at_rest(self) -> np.ndarray:
-        return self._large[0][:, self.study.is_static[self.study.few]]
+    def _values(self, groups: Groups, currents: np.ndarray, charges: np.ndarray) -> Part:
+        """A row per device: its currents and charge rates in the runs, and its small signals.
 
-    def _ports(self, z: np.ndarray, groups: Sequence[Devices]) -> np.ndarray:
-        """Each device's share in the admittances at the pins about z, relative to them.
+        Then its currents at rest alone.
+        """
+        study, weights = self.study, self._weights
+        currents, charges = (np.where(weights > 0, each, 0.0) for each in (currents, charges))
+        currents, is_static = currents * weights, study.is_static[study.few]
+        values = [currents]
+        if stores := any(group.law.charge != ZERO for group in groups):
+            charges = _centred(charges, self._runs, weights == study.few_weights) * weights
+            values.append(study.rate * charges[:, ~is_static])
+        for z, run, moves in self._rests:
+            slopes, capacitances = _tangents(z, study.laws.in_runs(groups, run), moves)
+            values += [slopes, study.rate * capacitances][: 1 + stores]
+        return np.hstack(values), currents[:, is_static]
+
+    def _ports(self, groups: Groups) -> np.ndarray:
+        """Each device's share in the admittances at the pins, relative to them.
 
         A small signal is judged by its own size, however little of a run's current it is.
         """
-        p, n = len(self.study.block.pins), len(z)
-        slopes, capacitances = _tangents(z, groups, np.eye(n))
-        shares, (slowest, fastest) = [np.zeros((len(slopes), 0))], self.study.speeds
+        feeds = _feeds(groups)
+        shares = [np.zeros((feeds.shape[1], 0))]
+        for rest, probes in zip(self._rests, self._probes, strict=True):
+            slopes, capacitances = self._slopes(rest, groups)
+            for s, right, left, even, across in probes:
+                sent, felt = (slopes + s * capacitances) @ right, feeds.T @ left
+                pairs = (felt @ even)[:, :, None] * (sent @ even)[:, None]
+                shares.append(pairs.reshape(len(sent), -1))
+                shares += [(felt[:, i] * sent[:, j] / size)[:, None] for i, j, size in across]
+        return np.asarray(np.hstack(shares) / np.sqrt(_PORT_POINTS * len(self._rests)))
+
+    @cached_property
+    def _probes(self) -> list[list[_Probe]]:
+        return [list(self._probes_at(rest)) for rest in self._rests]
+
+    def _probes_at(self, rest: _Rest) -> Iterator[_Probe]:
+        p, (slowest, fastest) = len(self.study.block.pins), self.study.speeds
+        slopes, capacitances = self._slopes(rest, self.system.devices)
+        nets = self.study.nets[:p]
         for s in np.geomspace(slowest, fastest, _PORT_POINTS) if p else ():
-            own = slopes + s * capacitances
-            K = dense(s * self.system.E - self.system.A) + self.feeds @ own
+            K = dense(s * self.system.E - self.system.A) + self.feeds @ (slopes + s * capacitances)
             try:
                 right, left = _driven(K, p), _driven(K.T, p)
                 Y = left.T @ K @ right
                 even = _evening(Y)
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            sent, felt = own @ right, self.feeds.T @ left
-            shares.append(
-                ((felt @ even)[:, :, None] * (sent @ even)[:, None]).reshape(len(own), -1)
-            )
-            nets = self.study.nets[:p]
-            for i, j in np.argwhere((nets[:, None] != nets) & (Y != 0))[: _MOST_PORTS**2]:
-                shares.append((felt[:, i] * sent[:, j] / abs(Y[i, j]))[:, None])
-        found = np.hstack(shares) / np.sqrt(_PORT_POINTS)
-        return found[:, (abs(found) < _OVERFLOW).all(axis=0)]
+            pairs = np.argwhere((nets[:, None] != nets) & (Y != 0))[: _MOST_PORTS**2]
+            yield _Probe(s, right, left, even, [(i, j, abs(Y[i, j])) for i, j in pairs])
+
+    def _slopes(self, rest: _Rest, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        return _tangents(rest.z, self.study.laws.in_runs(groups, rest.run), np.eye(len(rest.z)))
+
+
+def _feeds(groups: Groups) -> np.ndarray:
+    return np.hstack([group.feeds for group in groups])
 
 
 def _driven(K: np.ndarray, p: int) -> np.ndarray:

@@ -25,11 +25,11 @@ class RunLaws:
             each.devices if [group.law for group in each.devices] == laws else system.devices
             for each in (known[repr(run.point)] for run in runs)
         ]
-        self._is_fixed = all(each is system for each in known.values())
+        self.is_fixed = all(each is system for each in known.values())
 
     def in_runs(self, groups: Sequence[Devices], runs: np.ndarray | int) -> Sequence[Devices]:
         """The block's devices, or their projections, for snapshots from these runs or from one."""
-        if self._is_fixed:
+        if self.is_fixed:
             return groups
         found = []
         for k, group in enumerate(groups):

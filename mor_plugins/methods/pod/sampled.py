@@ -19,8 +19,8 @@ from mor_plugins.linalg.sampling import (
 )
 from mor_plugins.methods.pod.basis import Study
 from mor_plugins.methods.pod.forces import Forces
+from mor_plugins.methods.pod.tuning import Pick, Tuner
 from mor_plugins.systems.multiport import Multiport
-from netlist.devices import Devices
 
 
 class Projection:
@@ -43,8 +43,17 @@ class Projection:
         Every device still feeds back along the direction that it reads, so passivity is kept.
         """
         groups = [
-            group.select(mine, sample.weights[at]) for group, mine, at in self._among(sample.chosen)
+            self.system.devices[k].select(mine, sample.weights[at])
+            for k, mine, at in self._among(sample.chosen)
         ]
+        return self.study.model(replace(self.system, devices=tuple(groups)))
+
+    def tuned(self, sample: Sample, enough: float) -> Multiport:
+        """Likewise, with the devices moved until the residual of `needed` is `enough`."""
+        if not (len(sample.chosen) and self.study.laws.is_fixed):
+            return self.weighted(sample)
+        picks = [Pick(k, mine, sample.weights[at]) for k, mine, at in self._among(sample.chosen)]
+        groups = self._tuner.tuned(picks, enough)
         return self.study.model(replace(self.system, devices=tuple(groups)))
 
     def needed(self, residual: float, most: int) -> int:
@@ -52,7 +61,7 @@ class Projection:
 
         That is about the error which sampling adds, as a share of the swing.
         """
-        if residual and self.system.devices and self._forces.values.size:
+        if residual and self.system.devices and self._forces.values.any():
             residual /= float(np.linalg.norm(self._fit.target)) or 1.0
         while len(self._last.chosen) < most and self._last.residual > residual:
             if (found := next(self._path, None)) is None:
@@ -76,18 +85,18 @@ class Projection:
         chosen = interpolation_points(U)
         feeds = la.solve(U[chosen].T, (self._forces.feeds @ U).T).T
         groups = [
-            replace(group.select(mine), feeds=feeds[:, at])
-            for group, mine, at in self._among(chosen)
+            replace(self.system.devices[k].select(mine), feeds=feeds[:, at])
+            for k, mine, at in self._among(chosen)
         ]
         return self.study.model(replace(self.system, devices=tuple(groups)))
 
-    def _among(self, chosen: np.ndarray) -> Iterator[tuple[Devices, np.ndarray, np.ndarray]]:
-        """Each group, its own chosen devices, and where those stand in `chosen`."""
+    def _among(self, chosen: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each group's number, its own chosen devices, and where those stand in `chosen`."""
         first = 0
-        for group in self.system.devices:
+        for k, group in enumerate(self.system.devices):
             at = np.flatnonzero((chosen >= first) & (chosen < first + len(group)))
             if len(at):
-                yield group, chosen[at] - first, at
+                yield k, chosen[at] - first, at
             first += len(group)
 
     @cached_property
@@ -96,10 +105,14 @@ class Projection:
 
     @cached_property
     def _path(self) -> Iterator[Sample]:
-        if not self.system.devices or not self._forces.values.size:
+        if not self.system.devices or not self._forces.values.any():
             return iter(())
         return nonnegative_samples(self._fit)
 
     @cached_property
     def _fit(self) -> Fit:
         return self._forces.fit()
+
+    @cached_property
+    def _tuner(self) -> Tuner:
+        return Tuner(self._forces, self._fit.target)
