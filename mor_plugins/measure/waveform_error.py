@@ -11,7 +11,7 @@ from mor_plugins.results import Overlay, Waveforms
 # A signal that swings by less than this part of its level is at rest, and is judged by its level.
 AT_REST = 1e-9
 # Of the largest signal of a unit: a smaller one is judged as if it swung by this share.
-_QUIET = 0.1
+QUIET = 0.1
 # Of the terms that a signal is summed from: about fifty roundings. A signal below that is nothing
 # at all, and a model, whose terms cancel less exactly, may put a little more in its place.
 _ROUNDING, _IN_PLACE_OF_NOTHING = 1e-14, 1e5
@@ -59,7 +59,7 @@ def yardsticks(
                 swings = dict.fromkeys(swings, _RATIOS[unit])
         elif full.kind == "ac" or max(swings.values()) <= AT_REST * max(levels.values()):
             swings = levels
-        quiet = _QUIET * max(swings.values())
+        quiet = QUIET * max(swings.values())
         for name, swing in swings.items():
             noise, yardstick = _noise(name, terms), max(swing, quiet)
             if unit not in _RATIOS and yardstick <= noise:

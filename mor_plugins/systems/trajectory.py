@@ -37,17 +37,29 @@ class Trajectory(NamedTuple):
         """How many times the tolerance a model may err in this run."""
         return getattr(self, "_slack", 1.0)
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether voltage sources drive the pins directly, so that their currents are judged."""
+        return getattr(self, "_is_driven", False)
+
 
 class TrajectoryAt(Trajectory):
-    """One with a `point` or a `slack`. It still unpacks into three."""
+    """One with a `point` or a `slack`, or that `is_driven`. It still unpacks into three."""
 
     _point: Mapping[str, float]
     _slack: float
+    _is_driven: bool
 
     @classmethod
-    def of(cls, run: Trajectory, point: Mapping[str, float], slack: float = 1.0) -> Trajectory:
-        if not point and slack == 1:
+    def of(
+        cls,
+        run: Trajectory,
+        point: Mapping[str, float],
+        slack: float = 1.0,
+        is_driven: bool = False,
+    ) -> Trajectory:
+        if not point and slack == 1 and not is_driven:
             return run
         placed = cls(*run)
-        placed._point, placed._slack = point, slack
+        placed._point, placed._slack, placed._is_driven = point, slack, is_driven
         return placed

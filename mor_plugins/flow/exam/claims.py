@@ -13,8 +13,7 @@ from mor_plugins.flow.exam.outside import Outside
 from mor_plugins.flow.exam.points import FOR_TOURS, points_of
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
-from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour
-from mor_plugins.flow.stimuli.envelope import slowest_time
+from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour, tour_edges
 from mor_plugins.flow.stimuli.stimulus import Outcome, Stimulus
 from mor_plugins.flow.stimuli.variations import may_fold
 from netlist.analyses import Tran
@@ -25,7 +24,6 @@ _STREAM = 2  # sets these random numbers apart from those of the variations
 # Where pins that move independently draw this many times the current, a device that a model lacks
 # could hide in that current. The differences between the pins are then limited.
 _SWAMPING = 30.0
-_SLOWER, _MOST_SLOWER = 30.0, 2  # Further tours go this much slower each, up to the slowest mode.
 _FEWEST_POINTS = 4  # of a static run that lie in the region, for it to have a swing
 
 
@@ -137,12 +135,8 @@ class Claims:
         return drawn
 
     def _edges(self, seen: Outcome, band: Band) -> list[float]:
-        """From the bench's time scale, however short, to the block's slowest mode."""
         stops = [s.analysis.stop for s in self.inside.around if isinstance(s.analysis, Tran)]
-        fastest = fastest_tour(min(stops, default=0.0), band)
-        slowest = slowest_time(*seen.closed.system.jacobians(seen.start))
-        count = round(math.log(max(slowest / fastest, 1.0), _SLOWER) + 0.25)
-        return np.geomspace(fastest, max(slowest, fastest), 1 + min(count, _MOST_SLOWER)).tolist()
+        return tour_edges(fastest_tour(min(stops, default=0.0), band), seen)
 
     def _ohms(self, k: int) -> dict[str, float]:
         """The impedance at each pin in the bench, or that which its recorded current shows."""

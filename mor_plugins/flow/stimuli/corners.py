@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mor_plugins.contracts import PORT_SLACK, Band
+from mor_plugins.flow.stimuli.envelope import slowest_time
 from mor_plugins.flow.stimuli.given import Given
-from mor_plugins.flow.stimuli.stimulus import Resistor, Stimulus
+from mor_plugins.flow.stimuli.stimulus import Outcome, Resistor, Stimulus
 from mor_plugins.results.layout import quantity
 from netlist.analyses import Tran
 from netlist.deck import GROUND
@@ -21,6 +22,7 @@ from netlist.sources import Formula, Pwl, Shape, Source
 _CORNERS = 16  # all those of four pins, and a random choice beyond
 _CORNERS_IN_TIME = 6  # Each costs a dozen time steps or more.
 _EDGES_IN_A_RUN = 8  # The fastest tour has edges of this part of the bench's run.
+_SLOWER, _MOST_SLOWER = 30.0, 2  # Further tours go this much slower each, up to the slowest mode.
 _TIGHTER = 0.02  # of its span: a difference is limited only where that narrows it by this much
 # A pin is driven as if by a bench that is this many times more sensitive to leakage than the given.
 _SENSITIVITY = 100.0
@@ -92,6 +94,13 @@ class Region:
 def fastest_tour(stop: float, band: Band) -> float:
     """The seconds of a tour's edges, for a bench that runs until `stop`."""
     return max(stop / _EDGES_IN_A_RUN, 2 / band[1])
+
+
+def tour_edges(fastest: float, at_rest: Outcome) -> list[float]:
+    """From the bench's time scale, however short, to the block's slowest mode."""
+    slowest = slowest_time(*at_rest.closed.system.jacobians(at_rest.start))
+    count = round(math.log(max(slowest / fastest, 1.0), _SLOWER) + 0.25)
+    return list(np.geomspace(fastest, max(slowest, fastest), 1 + min(count, _MOST_SLOWER)).tolist())
 
 
 class Tour:

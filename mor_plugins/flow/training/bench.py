@@ -120,7 +120,8 @@ class Bench:
                 for at in placed[block]:
                     states = whole.states[at.states] * (at.states >= 0)[:, None]
                     run = Trajectory(whole.times, states, whole.inputs[at.inputs])
-                    runs.append(TrajectoryAt.of(run, at.point or {}, scenario.stimulus.slack))
+                    slack, is_driven = scenario.stimulus.slack, scenario.stimulus.block is not None
+                    runs.append(TrajectoryAt.of(run, at.point or {}, slack, is_driven))
         return runs
 
     def overlay(self, scenario: Scenario, models: Sequence[Multiport]) -> Overlay:

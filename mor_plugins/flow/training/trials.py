@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from mor_plugins.errors import SimulationError
-from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour
+from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour, tour_edges
 from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.flow.stimuli.given import Given, held_nodes
 from mor_plugins.flow.stimuli.noise import noise_along
@@ -90,7 +90,7 @@ class Trials:
             stimulus.block is None and self.obstacle
         ):
             return False
-        self._learnt += (added := self.bench.prepare([Scenario(stimulus, self.given)]))
+        self._learnt += (added := self._prepared([stimulus]))
         return bool(added)
 
     def covers(self, block: int) -> bool:
@@ -199,17 +199,18 @@ class Trials:
                 stimuli.append(noise_along(base.stimulus, self.given.band))
             if box := self.given.box(base.stimulus):
                 stimuli = at_corners(base.stimulus, stimuli, box, self._is_linear, rng)
-            for scenario in self.bench.prepare([Scenario(each, self.given) for each in stimuli]):
+            for scenario in self._prepared(stimuli):
                 if not scenario.stimulus.times or self._is_near(scenario, base):
                     drawn.append(scenario)
                 if scenario.stimulus.times and may_fold(self.bench.reference(scenario).outcome):
                     self._unjudged.add(scenario)
-        return drawn + self.bench.prepare(
-            [Scenario(x, self.given) for x in self._tours(drawn, rng)]
-        )
+        return drawn + self._tours(drawn, rng)
 
-    def _tours(self, drawn: Sequence[Scenario], rng: np.random.Generator) -> list[Stimulus]:
-        """Each nonlinear block's pins driven quickly over all that they reached.
+    def _prepared(self, stimuli: Iterable[Stimulus]) -> list[Scenario]:
+        return self.bench.prepare([Scenario(each, self.given) for each in stimuli])
+
+    def _tours(self, drawn: Sequence[Scenario], rng: np.random.Generator) -> list[Scenario]:
+        """Each nonlinear block's pins driven over all that they reached.
 
         The exam will do the like, and failing there costs a second search. Near a fold it will not.
         """
@@ -228,11 +229,18 @@ class Trials:
                 ohms = {a: known[b] for a, b in zip(pins, sites[0].pins, strict=True) if b in known}
                 if np.ptp(volts, axis=1).any():
                     tour = Tour(self.given, k, Region.reached_by(pins, volts), ohms, rng)
-                    tours.append(tour.in_time(edge, together=True))
-                    # The voltage of a cold junction, put across a hot one, is the hardest case.
-                    if box := self.given.box(static := tour.at_rest()):
-                        tours += map(static.at, box.corners(2, rng))
+                    tours += self._laps(tour, edge, rng)
         return tours
+
+    def _laps(self, tour: Tour, edge: float, rng: np.random.Generator) -> list[Scenario]:
+        """At the bench's pace and at rest. A small circuit goes at the paces between as well."""
+        # The voltage of a cold junction, put across a hot one, is the hardest case.
+        box = self.given.box(static := tour.at_rest())
+        resting = self._prepared(map(static.at, box.corners(2, rng)) if box else [static])
+        edges = [edge]
+        if resting and not box and self._affordable() == len(_STYLES):
+            edges = tour_edges(edge, self.bench.reference(resting[0]).outcome)
+        return self._prepared(tour.in_time(x, together=x == edges[0]) for x in edges) + resting
 
     def _around(self, base: Scenario, rng: np.random.Generator) -> list[Stimulus]:
         stimulus, analysis = base.stimulus, base.stimulus.analysis

@@ -15,7 +15,7 @@ from mor_plugins.linalg.factor import Factor
 from mor_plugins.linalg.pod import pod
 from mor_plugins.measure.waveform_error import AT_REST
 from mor_plugins.methods.pod.condensation import Condensation, without_series_nodes
-from mor_plugins.methods.pod.energy import definite, mean_jacobians, typical_rate
+from mor_plugins.methods.pod.energy import current_swings, definite, mean_jacobians, typical_rate
 from mor_plugins.methods.pod.followers import Followers, Rates, lagging
 from mor_plugins.methods.pod.laws import RunLaws
 from mor_plugins.methods.pod.structure import coordinates, kinds, nets, sides, with_firm_constraints
@@ -56,6 +56,9 @@ class Study:
         self.run_of = np.repeat(np.arange(len(runs)), [len(k) for k in picks])
         self.start, self.laws = self.states[:, 0], RunLaws(block.system, runs)
         self._prepare_norms(runs, band)
+        self.allowed_amperes = {
+            k: run.slack * current_swings(block, run) for k, run in enumerate(runs) if run.is_driven
+        }
 
         E, A = (sp.csr_array(M) for M in self.block.system.jacobians(self.start))
         self.lift = self._lift(E, A)

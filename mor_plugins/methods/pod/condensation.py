@@ -84,8 +84,8 @@ def without_series_nodes(
     signals = [block.signals[k] for k in np.flatnonzero(~is_series).tolist()]
     shorter = []
     for run in runs:
-        states = run.states[~is_series]
-        shorter.append(TrajectoryAt.of(run._replace(states=states), run.point, run.slack))
+        plain = Trajectory(run.times, run.states[~is_series], run.inputs)
+        shorter.append(TrajectoryAt.of(plain, run.point, run.slack, run.is_driven))
     return replace(block, system=form.project(V, W), signals=signals), shorter
 
 

@@ -2,55 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from mor_plugins.errors import UnsupportedError
-from mor_plugins.linalg.factor import dense
 from mor_plugins.linalg.pod import pod
 from mor_plugins.linalg.sampling import Fit
 from mor_plugins.methods.pod.basis import Study
+from mor_plugins.methods.pod.small_signals import (
+    OVERFLOW,
+    Admittances,
+    Groups,
+    Rest,
+    all_feeds,
+    tangents,
+)
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from netlist.devices import Devices, Matrix, argument
-from netlist.expr import ZERO, Expr, derivative
+from netlist.devices import Matrix
+from netlist.expr import ZERO
 
 _TANGENT_WEIGHT = 0.1
-_OVERFLOW = 1e100  # amperes: the fit squares these values and sums them
 _WILD = 2.0  # times the true currents: a projected snapshot that gives more is scaled down to this
 _FEWEST_MIXTURES = 50  # of the snapshots: with fewer, a sample fits them and not what lies between
-_PORT_POINTS = 4  # frequencies at which the admittances at the pins are fitted
 _PORT_WEIGHT = 0.3
-_LOAD = 1e-2  # of a pin's own admittance: what a bench is taken to add to it at the least
-_MOST_PORTS = 10  # Beyond so many pins, mixtures of them stand for all.
+_CREST = 3.0  # An error is judged by its peak, which is about this times its root mean square.
 
 
-Groups = Sequence[Devices]
 Part = tuple[np.ndarray, np.ndarray]  # a column and a row for each device, whose product it gives
-
-
-class _Rest(NamedTuple):
-    """An operating point, its run, and the directions in which small signals leave it."""
-
-    z: np.ndarray
-    run: int
-    moves: np.ndarray
-
-
-class _Probe(NamedTuple):
-    """At the frequency s: the states under a volt at each pin, and the adjoint ones.
-
-    `even` has the mixtures of pins that are fitted, and `across` the pairs in different nets.
-    """
-
-    s: float
-    right: np.ndarray
-    left: np.ndarray
-    even: np.ndarray
-    across: list[tuple[int, int, float]]
 
 
 class Forces:
@@ -58,7 +38,7 @@ class Forces:
 
     def __init__(self, study: Study, basis: np.ndarray, system: NonlinearSystem) -> None:
         self.study, self.basis, self.system = study, basis, system
-        self.feeds = _feeds(system.devices)
+        self.feeds = all_feeds(system.devices)
         self._Z = study.coordinates(basis, study.states[:, study.few])
         self._runs = study.run_of[study.few]
         self.away = _centred(self._Z, self._runs) * study.few_weights
@@ -67,13 +47,13 @@ class Forces:
         moves[0] = np.hstack([moves[0], self.away * _TANGENT_WEIGHT])
         rests = study.coordinates(basis, np.column_stack(study.rests)).T
         self._rests = [
-            _Rest(z, run, la.qr(M.T, mode="r")[0][: len(z)].T)
+            Rest(z, run, la.qr(M.T, mode="r")[0][: len(z)].T)
             for z, run, M in zip(rests, study.rest_runs, moves, strict=True)
         ]
         laws = self._laws(system.devices)
         self._weights = self._tamed(*laws)
         self.values, self._at_rest = self._values(system.devices, *laws)
-        if not (abs(self.values) < _OVERFLOW).all():
+        if not (abs(self.values) < OVERFLOW).all():
             raise UnsupportedError("a device law overflows")
 
     def fit(self) -> Fit:
@@ -99,19 +79,41 @@ class Forces:
         return self._parts(groups, *self._values(groups, *self._laws(groups)))
 
     def _parts(self, groups: Groups, values: np.ndarray, at_rest: np.ndarray) -> list[Part]:
-        feeds, parts = _feeds(groups), []
+        feeds, parts = all_feeds(groups), []
         for (norm, mixtures), each in zip(self._scales, (values, at_rest), strict=False):
             parts.append((norm @ feeds, each @ mixtures))
-        ports = self._ports(groups)
-        if groups is self.system.devices:
-            self._usable_ports = (abs(ports) < _OVERFLOW).all(axis=0)
-        return [*parts, (np.full((1, len(ports)), _PORT_WEIGHT), ports[:, self._usable_ports])]
+        parts += [(norm @ feeds, values[:, among] @ X) for norm, among, X in self._driven_scales]
+        ports = self._admittances.shares(groups)
+        return [*parts, (np.full((1, len(ports)), _PORT_WEIGHT), ports)]
+
+    @cached_property
+    def _admittances(self) -> Admittances:
+        return Admittances(self.study, self.system, self._rests)
 
     @cached_property
     def _scales(self) -> list[tuple[np.ndarray, np.ndarray]]:
         scales = [self._scale(self.study.energy, self.values)]
         if self._at_rest.any():
             scales.append(self._scale(self.study.resting, self._at_rest))
+        return scales
+
+    @cached_property
+    def _driven_scales(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Where sources drive the pins, a force counts by the currents that it draws from them.
+
+        Each such run has its norm of the feeds, its columns of `values`, and their mixtures.
+        """
+        study, scales, runs = self.study, [], self._runs
+        if any(group.law.charge != ZERO for group in self.system.devices):
+            runs = np.r_[runs, runs[~study.is_static[study.few]]]
+        for run, amperes in study.allowed_amperes.items():
+            among, snapshots = np.flatnonzero(runs == run), study.few[self._runs == run]
+            s = 0.0 if study.is_static[snapshots[0]] else study.rate
+            if not amperes.all() or (felt := self._admittances.felt_at_pins(s)) is None:
+                continue
+            weight = la.norm(study.few_weights[self._runs == run]) / _CREST
+            norm = felt.T / (weight * amperes[:, None])
+            scales.append((norm, among, self._mixtures(norm, self.values[:, among])))
         return scales
 
     def _scale(self, energy: Matrix, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,9 +126,11 @@ class Forces:
         sizes, turn = la.eigh(stiffness * np.outer(scale, scale))
         norm = (turn / np.sqrt(np.maximum(sizes, 1e-8))).T * scale
         norm /= np.sqrt(np.sum(self.away * (stiffness @ self.away))) or self.study.size
+        return norm, self._mixtures(norm, values)
+
+    def _mixtures(self, norm: np.ndarray, values: np.ndarray) -> np.ndarray:
         strength = np.linalg.norm(norm @ self.feeds, axis=0)
-        count = max(3 * len(norm) + 10, _FEWEST_MIXTURES)
-        return norm, pod((strength[:, None] * values).T, count)[0]
+        return pod((strength[:, None] * values).T, max(3 * len(norm) + 10, _FEWEST_MIXTURES))[0]
 
     def _laws(self, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         """The currents and the charges at the projected snapshots."""
@@ -146,7 +150,7 @@ class Forces:
         """
         with np.errstate(all="ignore"):
             excess = abs(currents).sum(axis=0) / (_WILD * self.study.true_currents + 1e-300)
-        is_usable = (abs(currents) < _OVERFLOW).all(axis=0) & (abs(charges) < _OVERFLOW).all(axis=0)
+        is_usable = (abs(currents) < OVERFLOW).all(axis=0) & (abs(charges) < OVERFLOW).all(axis=0)
         return np.asarray(
             self.study.few_weights / np.maximum(np.where(is_usable, excess, np.inf), 1)
         )
@@ -164,63 +168,9 @@ class Forces:
             charges = _centred(charges, self._runs, weights == study.few_weights) * weights
             values.append(study.rate * charges[:, ~is_static])
         for z, run, moves in self._rests:
-            slopes, capacitances = _tangents(z, study.laws.in_runs(groups, run), moves)
+            slopes, capacitances = tangents(z, study.laws.in_runs(groups, run), moves)
             values += [slopes, study.rate * capacitances][: 1 + stores]
         return np.hstack(values), currents[:, is_static]
-
-    def _ports(self, groups: Groups) -> np.ndarray:
-        """Each device's share in the admittances at the pins, relative to them.
-
-        A small signal is judged by its own size, however little of a run's current it is.
-        """
-        feeds = _feeds(groups)
-        shares = [np.zeros((feeds.shape[1], 0))]
-        for rest, probes in zip(self._rests, self._probes, strict=True):
-            slopes, capacitances = self._slopes(rest, groups)
-            for s, right, left, even, across in probes:
-                sent, felt = (slopes + s * capacitances) @ right, feeds.T @ left
-                pairs = (felt @ even)[:, :, None] * (sent @ even)[:, None]
-                shares.append(pairs.reshape(len(sent), -1))
-                shares += [(felt[:, i] * sent[:, j] / size)[:, None] for i, j, size in across]
-        return np.asarray(np.hstack(shares) / np.sqrt(_PORT_POINTS * len(self._rests)))
-
-    @cached_property
-    def _probes(self) -> list[list[_Probe]]:
-        return [list(self._probes_at(rest)) for rest in self._rests]
-
-    def _probes_at(self, rest: _Rest) -> Iterator[_Probe]:
-        p, (slowest, fastest) = len(self.study.block.pins), self.study.speeds
-        slopes, capacitances = self._slopes(rest, self.system.devices)
-        nets = self.study.nets[:p]
-        for s in np.geomspace(slowest, fastest, _PORT_POINTS) if p else ():
-            K = dense(s * self.system.E - self.system.A) + self.feeds @ (slopes + s * capacitances)
-            try:
-                right, left = _driven(K, p), _driven(K.T, p)
-                Y = left.T @ K @ right
-                even = _evening(Y)
-            except (np.linalg.LinAlgError, ValueError):
-                continue
-            pairs = np.argwhere((nets[:, None] != nets) & (Y != 0))[: _MOST_PORTS**2]
-            yield _Probe(s, right, left, even, [(i, j, abs(Y[i, j])) for i, j in pairs])
-
-    def _slopes(self, rest: _Rest, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-        return _tangents(rest.z, self.study.laws.in_runs(groups, rest.run), np.eye(len(rest.z)))
-
-
-def _feeds(groups: Groups) -> np.ndarray:
-    return np.hstack([group.feeds for group in groups])
-
-
-def _driven(K: np.ndarray, p: int) -> np.ndarray:
-    """The states with a volt at each pin in turn."""
-    return np.vstack([np.eye(p), -np.linalg.solve(K[p:, p:], K[p:, :p])])
-
-
-def _evening(Y: np.ndarray) -> np.ndarray:
-    """Mixtures of the pins, each of which meets an admittance of 1: the weakest ones."""
-    scale = np.where(Y.diagonal() != 0, abs(Y.diagonal()), np.inf) ** -0.5
-    sizes, turn = la.eigh((Y + Y.T) / 2 * np.outer(scale, scale))
-    return np.asarray(scale[:, None] * turn / np.sqrt(abs(sizes) + _LOAD))[:, :_MOST_PORTS]
 
 
 def _centred(X: np.ndarray, runs: np.ndarray, counts: np.ndarray | bool = True) -> np.ndarray:
@@ -228,20 +178,3 @@ def _centred(X: np.ndarray, runs: np.ndarray, counts: np.ndarray | bool = True) 
     members = runs[:, None] == np.unique(runs)
     counted = members & np.reshape(counts, (-1, 1))
     return np.asarray(X - (X @ counted / np.maximum(counted.sum(axis=0), 1)) @ members.T)
-
-
-def _tangents(
-    z: np.ndarray, groups: Sequence[Devices], moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first-order changes of the currents and the charges from z along each of `moves`."""
-    currents = [_tangent(group, group.law.current, z, moves) for group in groups]
-    charges = [_tangent(group, group.law.charge, z, moves) for group in groups]
-    return np.vstack(currents), np.vstack(charges)
-
-
-def _tangent(group: Devices, law: Expr, z: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    total = np.zeros((len(group), moves.shape[1]))
-    for k, R in enumerate(group.reads):
-        if (slope := derivative(law, argument(k).name)) != ZERO:
-            total += group.evaluate(slope, z)[:, None] * (R @ moves)
-    return total
