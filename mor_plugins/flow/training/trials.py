@@ -233,12 +233,12 @@ class Trials:
         return tours
 
     def _laps(self, tour: Tour, edge: float, rng: np.random.Generator) -> list[Scenario]:
-        """At the bench's pace and at rest. A small circuit goes at the paces between as well."""
+        """At the bench's pace, at rest and, without live parameters, at the paces between."""
         # The voltage of a cold junction, put across a hot one, is the hardest case.
         box = self.given.box(static := tour.at_rest())
         resting = self._prepared(map(static.at, box.corners(2, rng)) if box else [static])
         edges = [edge]
-        if resting and not box and self._affordable() == len(_STYLES):
+        if resting and not box:
             edges = tour_edges(edge, self.bench.reference(resting[0]).outcome)
         return self._prepared(tour.in_time(x, together=x == edges[0]) for x in edges) + resting
 

@@ -171,7 +171,8 @@ class Study:
         moving = sizes[sizes > 0] if sizes.any() else np.array([level or 1.0])
         self.size = float(moving[0])
         self._gains = self.size / np.where(sizes > 0, sizes, moving.min())
-        self._gains /= [run.slack for run in runs]
+        # The currents of driven pins show an error of the states far more than voltages do.
+        self._gains /= [1.0 if run.is_driven else run.slack for run in runs]
         self.weights = (self._gains / np.sqrt(np.maximum(counts, 20)))[self.run_of]
         self.is_static = np.array([run.is_static for run in runs])[self.run_of]
         # Device laws are dear to evaluate, so they get a part of each run.
