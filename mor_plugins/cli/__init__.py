@@ -18,6 +18,9 @@ from mor_plugins.errors import InputError, MorError, PluginError, ToleranceError
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # Libraries and netlists are millions of objects that stay, which Python would keep searching.
 _OBJECTS_PER_COLLECTION = 50_000
+# An idle thread of OpenBLAS spins for 2 to this power of cycles. At its own 28, each of them wastes
+# a tenth of a second as soon as it is loaded.
+_BLAS_SPIN = "20"
 
 
 def main() -> NoReturn:
@@ -25,6 +28,7 @@ def main() -> NoReturn:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), signal.default_int_handler)
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_SPIN)
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     status = run(sys.argv[1:])
     gc.freeze()  # Python would search everything for garbage once more as it exits.
