@@ -10,10 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from mor_plugins.rc.elimination import choose, choose_quickest, widest_stars, without
+from mor_plugins.rc.lag import with_lag_of
 from mor_plugins.rc.network import Edges, PortCheck, RcNetwork
 
 # A node with the time constant t costs an error of about omega t, and often less: so start higher.
 FIRST_LIMIT = 4.0
+_FIRST_LIMIT_WITH_LAG, _ROUNDS_WITH_LAG = 12.0, 20  # where the error is of the next order
 ROUNDS = 12  # of tightening, after which a net that still fails stays as it is
 # Coupling between many nets fills a factorization, so they are checked in tiles of this many nodes.
 TILE_NODES = 4000
@@ -22,14 +24,7 @@ MARGIN = 0.85  # The error falls in steps, so each round aims this much lower th
 
 
 def eliminate_within(network: RcNetwork, fmax: float, tol: float) -> tuple[RcNetwork, float]:
-    """A network with fewer nodes and no more elements, and its error up to `fmax` hertz."""
-    return limits_within(network, fmax, tol)[1:]
-
-
-def limits_within(
-    network: RcNetwork, fmax: float, tol: float
-) -> tuple[np.ndarray, RcNetwork, float]:
-    """The time constant up to which each node may go, the network that is left, and its error.
+    """A network with fewer nodes and no more elements, and its error up to `fmax` hertz.
 
     Coupling lets one net's elimination change another's error. So each round treats and checks the
     whole network, where `tighten` can set aside the nets that have passed.
@@ -41,9 +36,34 @@ def limits_within(
             order, reduced = without_growth(network, limits)
             errors = check.errors(reduced, order)
             if not (failed := errors > tol).any():
-                return limits, reduced, float(errors.max())
+                return reduced, float(errors.max())
             limits[failed] *= _shrinkage(errors[failed] / tol, turn) if turn < ROUNDS - 2 else -1
-    return -abs(limits), network, 0.0
+    return network, 0.0
+
+
+class NetByNet:
+    """Coarser networks than `eliminate_within` finds, in which each net has its lag restored.
+
+    Each net is checked with all others at rest and has a limit of its own, so the caller must
+    check the whole. Raises `LinAlgError` if the nets cannot be checked.
+    """
+
+    def __init__(self, network: RcNetwork, fmax: float, tol: float) -> None:
+        self.network, self._check = network, _TiledCheck(network, fmax, network.nets)
+        self._limits = np.full(network.size, _FIRST_LIMIT_WITH_LAG * tol / (2 * math.pi * fmax))
+
+    def within(self, tol: float) -> RcNetwork:
+        """Limits only fall, so each call goes on from the last."""
+        limits = self._limits
+        for _ in range(_ROUNDS_WITH_LAG):
+            order, reduced = without_growth(self.network, limits)
+            reduced = with_lag_of(self.network, reduced)
+            errors = self._check.errors(reduced, order)
+            if not (failed := errors > tol).any():
+                break
+            # The error now falls as the square of the limit.
+            limits[failed] *= _shrinkage(np.sqrt(errors[failed] / tol), 0)
+        return reduced
 
 
 def eliminate_count(
@@ -80,8 +100,10 @@ class _TiledCheck:
     The error grows with frequency unless the wiring shields it, so two frequencies are enough.
     """
 
-    def __init__(self, network: RcNetwork, fmax: float) -> None:
-        self.tiles = (np.cumsum(np.bincount(network.nets)) // TILE_NODES)[network.nets]
+    def __init__(self, network: RcNetwork, fmax: float, tiles: np.ndarray | None = None) -> None:
+        if tiles is None:
+            tiles = (np.cumsum(np.bincount(network.nets)) // TILE_NODES)[network.nets]
+        self.tiles = tiles
         self.check = PortCheck(self.cut(network), [2 * math.pi * fmax / step for step in (1, 8)])
 
     def cut(self, network: RcNetwork) -> RcNetwork:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,13 @@ from mor_plugins.rc.couplings import regrouped
 from mor_plugins.rc.negative import moved_to_terminals
 from mor_plugins.rc.network import RcNetwork
 from mor_plugins.rc.tolerance import (
-    MARGIN,
+    NetByNet,
     eliminate_count,
-    limits_within,
+    eliminate_within,
     port_error,
     remarks,
-    without_growth,
 )
 from mor_plugins.rc.wiring import Wiring, reduce_wiring
-from mor_plugins.search.order import smallest
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.passivity import is_stable
 from mor_plugins.systems.rc_view import RcView
@@ -31,9 +30,9 @@ from mor_plugins.systems.rc_view import RcView
 # With this many states for each pin a projection usually wins, and so goes first. If it then costs
 # less than this share of the block, elimination is not worth its time.
 _LARGE, _DECISIVE = 100, 0.1
-_REGROUPED = 0.7  # of the couplings at most. Moving the largest would double the error.
-_WORTH_REGROUPING = 0.9  # of the elements must be all that is left, to repay a search
-_TIGHTENINGS = 1, 3, 6  # steps by which that share and the limits are lowered in a search
+_REGROUPED = 0.7, 0.45  # of the couplings, in turn. Moving the largest would double the error.
+_WORTH_A_SEARCH = 0.9  # of the elements must be all that may be left
+_CARES = 1.0, 0.72, 0.52, 0.37  # of the tolerance are allowed to each net, in turn
 
 
 def ticer(block: Multiport | Wiring, goal: Goal) -> Reduced:
@@ -56,8 +55,8 @@ def ticer(block: Multiport | Wiring, goal: Goal) -> Reduced:
     elif fmax is None or goal.tol is None:
         raise InputError("ticer needs the band and a tolerance: give --fmax, or --order")
     else:
-        limits, reduced, error = limits_within(network, fmax, goal.tol)
-        reduced, error = _with_fewer_couplings(view, limits, reduced, goal) or (reduced, error)
+        reduced, error = eliminate_within(network, fmax, goal.tol)
+        reduced, error = _coarser(view, reduced, goal) or (reduced, error)
     model = view.with_network(reduced)
     if fmax is not None and (reduced.capacitors.values < 0).any() and not is_stable(model):
         stable = moved_to_terminals(reduced)
@@ -70,33 +69,34 @@ def ticer(block: Multiport | Wiring, goal: Goal) -> Reduced:
     return Reduced(model, notes, {"error": error, "estimate": error, **facts})
 
 
-def _with_fewer_couplings(
-    view: RcView, limits: np.ndarray, first: RcNetwork, goal: Goal
-) -> tuple[RcNetwork, float] | None:
-    """The coarsest network that meets the tolerance with its couplings regrouped, if that pays.
+def _coarser(view: RcView, first: RcNetwork, goal: Goal) -> tuple[RcNetwork, float] | None:
+    """A smaller network with its lag restored and its couplings regrouped, and its error.
 
     Regrouping hardly shows in the admittance, but does in crosstalk. So the goal's own measure
-    decides how many more nodes must stay.
+    decides how many nodes must stay.
     """
     if not goal.is_block or (first.capacitors.values < 0).any():
         return None
-    if regrouped(first, _REGROUPED).elements > _WORTH_REGROUPING * first.elements:
+    inner = np.count_nonzero(first.used & ~first.terminals)
+    fewest = regrouped(first, _REGROUPED[0]).elements - inner
+    if fewest > _WORTH_A_SEARCH * first.elements:
         return None
     assert goal.band is not None and goal.tol is not None
-    fmax, tol, tried = goal.band[1], goal.tol, dict[int, RcNetwork]()
-
-    def passes(step: int) -> bool:
-        care = MARGIN ** (step - 1)
-        tried[step] = regrouped(without_growth(view.network, care * limits)[1], care * _REGROUPED)
-        return goal.measure(view.with_network(tried[step])) <= tol
-
-    try:
-        step = smallest(passes, _TIGHTENINGS, 0, 0.0)
-    except InputError:  # There is nothing to measure with.
-        return None
-    if step is None or (error := port_error(view.network, tried[step], fmax)) > tol:
-        return None
-    return tried[step], error
+    fmax, tol = goal.band[1], goal.tol
+    # Some nets cannot be checked, and a goal may have nothing to measure with.
+    with suppress(np.linalg.LinAlgError, InputError):
+        nets = NetByNet(view.network, fmax, tol)
+        for care in _CARES:
+            coarse = nets.within(care * tol)
+            tried = {(x := regrouped(coarse, share)).elements: x for share in _REGROUPED}
+            if min(tried) >= first.elements:
+                break
+            for elements, each in tried.items():
+                if elements >= first.elements or goal.measure(view.with_network(each)) > tol:
+                    continue
+                if (error := port_error(view.network, each, fmax)) <= tol:
+                    return each, error
+    return None
 
 
 def _nets(wiring: Wiring, goal: Goal) -> Reduced:
