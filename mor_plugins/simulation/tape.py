@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,8 @@ import numpy as np
 from mor_plugins.jit import inlined, inner
 from mor_plugins.jit.lanes import aligned_zeros
 from mor_plugins.simulation.elementary import exp, log
-from netlist.expr import TIME, Call, Const, Expr, Var, evaluate, walk
+from mor_plugins.simulation.program import program_of
+from netlist.expr import Const, Expr, evaluate
 from netlist.expr.tree import OPERATIONS
 
 CHUNK = 128  # Short enough that the temporaries stay in the processor's cache.
@@ -54,45 +54,20 @@ class TapeBuilder:
     ) -> None:
         """Evaluate each output for `count` devices. Inputs and outputs are register offsets."""
         width = min(count, CHUNK)
+        program = program_of(tuple(inputs), tuple(expr for expr, _ in outputs))
         # A place is an offset, and whether it advances from one chunk of devices to the next.
-        places: dict[Expr, tuple[int, int]] = {Var(name): (at, 1) for name, at in inputs.items()}
+        places = [(at, 1) for at in (*inputs.values(), *(at for _, at in outputs))]
+        for value in program.others:
+            if value is None or isinstance(value, Const):
+                places.append((self._store(np.full(width, value.value if value else 0.0)), 0))
+                continue
+            values = np.broadcast_to(evaluate(value, params), count)
+            varies = bool((values != values[0]).any())
+            places.append((self._store(values if varies else values[:width]), int(varies)))
         rows = []
-
-        def place(node: Expr) -> tuple[int, int]:
-            if node not in places:  # It depends on parameters alone.
-                if isinstance(node, Const):
-                    values, varies = np.full(width, node.value), False
-                else:
-                    values = np.broadcast_to(evaluate(node, params), count)
-                    varies = bool(np.any(values != values[0]))
-                places[node] = self._store(values if varies else values[:width]), int(varies)
-            return places[node]
-
-        def emit(op: str, target: tuple[int, int], operands: Sequence[Expr]) -> None:
-            sources = [place(operand) for operand in operands]
-            rows.append([(_CODES[op], 0), (0, 0), target, *sources, *[target] * (3 - len(sources))])
-
-        outputs = [(_cheapen(expr), at) for expr, at in outputs]
-        targets = {expr: (at, 1) for expr, at in outputs}
-        live: set[Expr] = set(places)
-        steps: dict[Expr, tuple[str, tuple[Expr, ...]]] = {}
-        for node in walk(*targets):
-            if node == TIME or (isinstance(node, Call) and not live.isdisjoint(node.args)):
-                live.add(node)
-                steps[node] = (node.op, node.args) if isinstance(node, Call) else ("time", ())
-        last_use = {arg: node for node, (_, args) in steps.items() for arg in args}
-        spare: list[tuple[int, int]] = []  # temporaries whose values are no longer needed
-        for node, (op, args) in steps.items():
-            if node not in targets and not spare:
-                spare.append((self._store(np.zeros(width)), 0))
-            places[node] = targets.get(node) or spare.pop()
-            emit(op, places[node], args)
-            for arg in dict.fromkeys(args):
-                if arg in steps and arg not in targets and last_use[arg] is node:
-                    spare.append(places[arg])
-        for expr, at in outputs:
-            if expr != Const(0.0) and place(expr) != (at, 1):
-                emit("copy", (at, 1), [expr])
+        for op, slots in program.steps:
+            padded = slots + slots[:1] * (4 - len(slots))
+            rows.append([(_CODES[op], 0), (0, 0), *(places[slot] for slot in padded)])
         if rows:
             starts, table = np.arange(0, count, CHUNK), np.array(rows)
             code = table[:, :, 0] + starts[:, None, None] * table[:, :, 1]
@@ -110,27 +85,6 @@ class TapeBuilder:
         self._stored.append((first, values))
         self._size = first + len(values)
         return first
-
-
-@lru_cache(maxsize=256)
-def _cheapen(root: Expr) -> Expr:
-    """Write squares, cubes and roots without powers, which cost many times as much."""
-    done: dict[Expr, Expr] = {}
-    for node in walk(root):
-        done[node] = node
-        if isinstance(node, Call):
-            match node.op, tuple(done[arg] for arg in node.args):
-                case "pow", (base, Const(2)):
-                    done[node] = base * base
-                case "pow", (base, Const(3)):
-                    done[node] = base * base * base
-                case "pow", (base, Const(0.5)):
-                    done[node] = Call("sqrt", (base,))
-                case "pow", (base, Const(-0.5)):
-                    done[node] = 1 / Call("sqrt", (base,))
-                case op, args:
-                    done[node] = Call(op, args)
-    return done[root]
 
 
 @inner
