@@ -6,9 +6,10 @@ import scipy.sparse as sp
 
 from mor_plugins.simulation import newton, pivots
 from mor_plugins.simulation.engine import CURRENT, VOLTAGE, Engine
+from mor_plugins.simulation.laws import law_values
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.devices import Devices, Law, argument
-from netlist.expr import call
+from netlist.expr import TIME, Var, call
 
 X = argument(0)
 
@@ -99,3 +100,15 @@ def test_exponentials_and_powers_are_exact_to_rounding(law, points, exact):
     layout.evaluate(points)
     with np.errstate(over="ignore"):
         np.testing.assert_allclose(layout.laws.current, exact(points), rtol=2e-13)
+
+
+def test_many_values_of_a_law_match_the_expression_tree():
+    rng, times = np.random.default_rng(0), np.linspace(0, 1, 300)
+    law = Law(2, Var("k") * call("exp", X) * argument(1) + TIME, call("tanh", X))
+    reads = tuple(rng.standard_normal((2, 200, 3)))
+    group = Devices(law, reads, reads[0].T, {"k": rng.random(200)}, rng.random((2, 200)))
+    states = rng.standard_normal((3, 300))
+    for found, expr in zip(
+        law_values(group, states, times), (law.current, law.charge), strict=True
+    ):
+        np.testing.assert_allclose(found, group.evaluate(expr, states, times), 1e-12, 1e-13)

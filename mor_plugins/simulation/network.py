@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from mor_plugins.jit.lanes import WIDTH
 from mor_plugins.simulation import lu, newton
-from mor_plugins.simulation.newton import Laws, Network
+from mor_plugins.simulation.laws import compile_laws
+from mor_plugins.simulation.newton import Network
 from mor_plugins.simulation.pivots import choose_pivots, row_scales
 from mor_plugins.simulation.sparse import Packed, pack, product, union, with_magnitudes
-from mor_plugins.simulation.tape import TapeBuilder
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from netlist.devices import Devices, Law, Matrix, argument
-from netlist.expr import Expr, derivative, substitute
+from netlist.devices import Matrix
 
 _SUMMING_ERROR = 1e-10  # of the currents at a node: a generous bound on the rounding of their sum
 _STEEPEST = 1e100  # stands for an infinite slope
@@ -25,58 +24,6 @@ _FEW_STATES = 16  # Fewer are factorized in well under a microsecond.
 # What things cost, in entries of a solve: one of the matrix, one of a product, and a law.
 _UPDATE, _TERM, _LAW = 2.0, 1.0, 20.0
 _MOST_KEPT, _MOST_NUMBERS = 12, 80_000_000  # the most factorizations kept, and their most numbers
-
-
-@lru_cache(maxsize=256)
-def _with_shared(law: Law, shared: tuple[tuple[str, float], ...]) -> tuple[Expr, Expr]:
-    """The same trees each time, which the caches of their slopes then know at a glance."""
-    return substitute(law.current, dict(shared)), substitute(law.charge, dict(shared))
-
-
-def _compile_laws(groups: Sequence[Devices]) -> Laws:
-    devices = sum(len(group) for group in groups)
-    arguments = sum(len(group) * group.law.arity for group in groups)
-    edges = np.cumsum([0, arguments, devices, devices, arguments, arguments])
-    _, current, charge, conductance, capacitance, reserved = (int(edge) for edge in edges)
-    builder = TapeBuilder(reserved)
-    owner: list[np.ndarray] = [np.zeros(0)]
-    junctions: list[np.ndarray] = [np.zeros(0)]
-    limits = [np.zeros((0, 3))]
-    device = first = 0
-    for group in groups:
-        count, law = len(group), group.law
-        # Parameters that all devices share fold into the expressions.
-        shared = tuple((name, float(v[0])) for name, v in group.params.items() if (v == v[0]).all())
-        i, q = _with_shared(law, shared)
-        inputs = {argument(k).name: first + k * count for k in range(law.arity)}
-        outputs = [(i, current + device), (q, charge + device)]
-        for name, at in inputs.items():
-            outputs += [(derivative(i, name), conductance + at)]
-            outputs += [(derivative(q, name), capacitance + at)]
-        builder.add(count, inputs, group.params, outputs)
-        owner += [device + np.arange(count)] * law.arity
-        if law.junction:
-            bv = group.params.get("bv", np.full(count, np.inf))
-            junctions.append(first + np.arange(count))
-            limits.append(np.column_stack([group.params["nvt"], group.params["vcrit"], bv]))
-        device, first = device + count, first + count * law.arity
-    tape = builder.build()
-    at_view, i_view, q_view, g_view, c_view = np.split(tape.registers[:reserved], edges[1:-1])
-    return Laws(
-        at_view,
-        i_view,
-        q_view,
-        g_view,
-        c_view,
-        tape,
-        np.concatenate(owner).astype(np.uint32),
-        np.concatenate([np.zeros(0), *(group.bias.ravel() for group in groups)]),
-        np.zeros(arguments),
-        np.zeros(arguments),
-        np.zeros(devices),
-        np.concatenate(junctions).astype(np.uint32),
-        np.ascontiguousarray(np.concatenate(limits)),
-    )
 
 
 def _side_by_side(parts: Sequence[Matrix], rows: int) -> Matrix:
@@ -91,7 +38,7 @@ class Layout:
         """`shunted` marks the states to which a conductance to ground may be added."""
         n, groups = system.order, system.devices
         self.system = system
-        self.laws = _compile_laws(groups)
+        self.laws = compile_laws(groups)
         self._E, self._A = pack(system.E), pack(system.A)
         self._reads = pack(_side_by_side([R.T for g in groups for R in g.reads], n).T)
         self._feeds = pack(_side_by_side([group.feeds for group in groups], n))

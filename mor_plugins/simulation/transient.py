@@ -84,7 +84,9 @@ def integrate(
     watched = np.arange(n) if watched is None else watched
     if n == 0:
         return History(np.array([0.0, plan.stop]), np.zeros((0, 2)), np.zeros((1, 0, 1)))
-    max_step = min(plan.max_step, plan.stop / _FEWEST_STEPS, _safe_step(engine, waveforms, plan))
+    max_step = min(plan.max_step, plan.stop / _FEWEST_STEPS)
+    if not (plan.follow and at_rest):  # Else the steps are given, and there is no first instant.
+        max_step = min(max_step, _safe_step(engine, waveforms, plan))
     first_step = min(plan.resolution, max_step) / 10
     charge, rate = layout.charge(x0), np.zeros(n)
     if not at_rest:

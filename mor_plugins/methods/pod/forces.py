@@ -19,6 +19,7 @@ from mor_plugins.methods.pod.small_signals import (
     all_feeds,
     tangents,
 )
+from mor_plugins.simulation.laws import law_values
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from netlist.devices import Matrix
 from netlist.expr import ZERO
@@ -139,8 +140,8 @@ class Forces:
             self.study.laws.in_runs(groups, self._runs),
         )
         with np.errstate(all="ignore"):
-            currents = np.vstack([g.evaluate(g.law.current, self._Z, times) for g in groups])
-            return currents, np.vstack([g.evaluate(g.law.charge, self._Z, times) for g in groups])
+            currents, charges = zip(*(law_values(g, self._Z, times) for g in groups), strict=True)
+        return np.vstack(currents), np.vstack(charges)
 
     def _tamed(self, currents: np.ndarray, charges: np.ndarray) -> np.ndarray:
         """The weights of the snapshots.
