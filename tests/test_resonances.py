@@ -44,6 +44,11 @@ def test_a_cluster_of_sharp_poles_is_resolved(around):
         assert all(np.abs(widths - offset).min() < 0.25 for offset in (-1, 0, 1))
 
 
+def test_a_faint_resonance_decades_below_all_other_poles_is_found():
+    found = resonant_frequencies(*pencil([*LONG, *trap("ab99", 3.0, 1e4, ohms=1e4)]), (0, 1e9))
+    assert np.abs(found / 3.0 - 1).min() < 1e-4
+
+
 def test_every_mode_of_a_lossless_ladder_is_found_and_none_is_hit():
     n = 400  # With both ends open, mode k lies at sin(k pi / 2n) of the cutoff.
     lines = [f"C{k} n{k} 0 1p" for k in range(n)] + [f"L{k} n{k} n{k - 1} 1n" for k in range(1, n)]

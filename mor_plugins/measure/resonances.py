@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from mor_plugins.contracts import Band
 from mor_plugins.linalg.pencil import is_symmetric
 from mor_plugins.linalg.poles import REACH, Arnoldi, all_poles, storing
+from mor_plugins.linalg.resolvent import Rest, energy_scale
 from mor_plugins.systems.frequency import AROUND_RESONANCE
 from mor_plugins.systems.passivity import LARGEST_FOR_POLES, is_semidefinite
 from netlist.devices import Matrix
@@ -25,6 +26,7 @@ _LOWEST = 1e-12  # of the top of a band that starts at zero
 _BEYOND = 1.2  # A pole this far outside the band still has a flank in it.
 _SAME = 0.19  # of a resonance's half width: two points so close show the same
 _SMALL = 300  # storing states up to which all eigenvalues are cheaper than a search
+_UNDER_SLOWEST = 30.0  # times below a rate that is seldom estimated even twice too high
 _SLICE = 3.0  # the ratio by which a slice aims to reach above and below its shift
 _FIRST_STEPS, _MOST_STEPS = 12, 150  # of Arnoldi's method in one slice
 # Where poles crowd, only those that are so many times sharper are sought.
@@ -64,7 +66,8 @@ def find_resonances(E: Matrix, A: Matrix, band: Band, quality: float = RINGS) ->
     try:
         if states > _SMALL:
             # All eigenvalues take about 4 n^3 operations, so a search must not take more.
-            found = _by_slices(E, A, (low, high), quality, min(_EFFORT, 4.0 * states**3))
+            span = max(low, min(_below_all_poles(E, A, low, high), high / _SLICE)), high
+            found = _by_slices(E, A, span, quality, min(_EFFORT, 4.0 * states**3))
         if found.complete_to < np.inf and states <= LARGEST_FOR_POLES:
             found = Resonances(ringing(all_poles(E, A, low, _BEYOND * high), quality))
     except np.linalg.LinAlgError:
@@ -122,6 +125,13 @@ def unmatched(poles: np.ndarray, known: np.ndarray, accuracy: float) -> np.ndarr
     """The poles that no `known` one comes as close to as this share of their half width."""
     gaps = np.abs(poles[:, None] - known).min(axis=1, initial=np.inf)
     return np.asarray(poles[gaps > accuracy * half_widths(poles)])
+
+
+def _below_all_poles(E: Matrix, A: Matrix, low: float, high: float) -> float:
+    """A rate below the slowest mode's, which spares the search the empty decades under it."""
+    scale = sp.diags_array(energy_scale(E, A, high))
+    rest = Rest(scale @ E @ scale, scale @ A @ scale, low)
+    return rest.slowest(np.random.default_rng(0).standard_normal((E.shape[0], 1))) / _UNDER_SLOWEST
 
 
 def _by_slices(

@@ -232,7 +232,7 @@ class _Search:
                 if is_magnified and len(hubs_of(family.reference.block)):
                     break  # A wider band only adds spurious modes, which sections treat better.
                 # The error of a line falls only in proportion to its states.
-                rings = family.reference.surrogate.oscillates and not family.reference.one_peak
+                rings = family.reference.surrogate.oscillates and self.goal.has_bench
                 fewest = int(columns * np.clip(1.1 * excess, 1.2, _BOLDEST[rings]))
                 if rings:
                     self.truth.widen_for(fewest, self.tol)
@@ -276,14 +276,19 @@ class _Search:
         """A family, grown as far as needed, and the columns whose estimate meets the target."""
         family = self._built(target, fewest)
         while True:
-            if self.truth.rings_beyond:
-                fewest = min(_in_whole_groups(family, fewest), len(family))
-            columns, size = family.least(target, fewest - 1), len(family)
+            columns, size = family.least(target, self._whole(family, fewest) - 1), len(family)
             if family.error(columns) <= target or size >= MOST_COLUMNS // 2:
-                return family, columns
+                return family, self._whole(family, columns)
             if len(wider := self._built(target, size + 1)) <= size:
                 return family, columns
             family = wider
+
+    def _whole(self, family: Family, columns: int) -> int:
+        """Coupled lines ring in groups of a state for each pin. Half of one is worse than none."""
+        group = max(len(family.reference.block.pins), 1)
+        if self.truth.rings_beyond and self.goal.has_bench and columns >= _FEWEST_GROUPS * group:
+            columns += -columns % group
+        return min(columns, len(family))
 
     def _widen(self, columns: int) -> None:
         """Double the band, and again until its family has this many columns."""
@@ -301,15 +306,14 @@ class _Search:
             _SPARE if has_pins and self.goal.has_bench and self.truth.reach > 1 else 1.0
         )
         if pick.error > allowed:
-            columns = _in_whole_groups(family, int(_PADDING * pick.columns))
-            larger = self._measured(family, min(columns, len(family)))
+            larger = self._measured(family, self._whole(family, int(_PADDING * pick.columns) + 1))
             return larger if 0 < larger.error < pick.error else pick
         for _ in range(_TRIMS):
             if failed:
                 columns = (failed + pick.columns + 1) // 2
-                if self.truth.rings_beyond:
+                if self.truth.rings_beyond and self.goal.has_bench:
                     expected = int(pick.columns * np.sqrt(pick.error / allowed))
-                    columns = _in_whole_groups(family, max(columns, expected))
+                    columns = self._whole(family, max(columns, expected))
             elif not has_pins and 0 < pick.error < self.tol / 3:
                 gain = min(0.6 * self.tol / pick.error, 30)
                 columns = family.least(gain * family.error(pick.columns))
@@ -324,12 +328,6 @@ class _Search:
             else:
                 failed = columns
         return pick
-
-
-def _in_whole_groups(family: Family, columns: int) -> int:
-    """Coupled lines ring in groups of a state for each pin, and half a group is worse than none."""
-    group = max(len(family.reference.block.pins), 1)
-    return columns + -columns % group if columns >= _FEWEST_GROUPS * group else columns
 
 
 def _too_few(picks: list[Pick]) -> int:
