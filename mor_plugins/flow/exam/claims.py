@@ -15,7 +15,7 @@ from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour, tour_edges
 from mor_plugins.flow.stimuli.stimulus import Outcome, Stimulus
-from mor_plugins.flow.stimuli.variations import may_fold
+from mor_plugins.flow.stimuli.variations import Variations, may_fold
 from netlist.analyses import Tran
 from netlist.deck import GROUND
 from netlist.expr import variables
@@ -24,6 +24,9 @@ _STREAM = 2  # sets these random numbers apart from those of the variations
 # Where pins that move independently draw this many times the current, a device that a model lacks
 # could hide in that current. The differences between the pins are then limited.
 _SWAMPING = 30.0
+# Where in the range further operating points are swept. Beyond so many states, two must do.
+_BIASES, _LARGE = (1.0, 0.5, 0.0, 0.75, 0.25, 0.625, 0.375), 1000
+_PER_DECADE = 1.5  # frequencies of a sweep about a further operating point
 _FEWEST_POINTS = 4  # of a static run that lie in the region, for it to have a swing
 
 
@@ -36,6 +39,8 @@ class Claims:
         self.inside, self.outside, self.given = inside, outside, inside.given
         self._regions: dict[int, Region | None] = {}
         self._stimuli: dict[tuple[int, bool], list[Stimulus]] = {}
+        self._resting: dict[Variations, Stimulus] = {}
+        self._sweeps: dict[tuple[Stimulus, float, int], Stimulus] = {}
 
     def examine(self, k: int, model: Text, band: Band | None, verdict: Verdict) -> None:
         """The pins are claimed to be independent only if the model holds like that."""
@@ -108,7 +113,7 @@ class Claims:
                     edges = self._edges(seen, band) if band else []
                     moving = self.given.scattered([tour.in_time(edge) for edge in edges], rng)
                     statics = [static, *self._at_corners(static)]
-                    self._stimuli[key] = [*statics, *self._levels(k, region, rng), *moving]
+                    self._stimuli[key] = [*statics, *self._levels(k, region, band), *moving]
         return self._stimuli[key]
 
     def _at_corners(self, static: Stimulus) -> list[Stimulus]:
@@ -120,19 +125,42 @@ class Claims:
                 drawn.append(stimulus)
         return drawn
 
-    def _levels(self, k: int, region: Region, rng: np.random.Generator) -> list[Stimulus]:
-        """The bench at rest under random levels of its sources, where those stay in the region."""
-        drawn = []
-        for around in self.inside.around.values():
-            if around.base.block is None and around.signals and self.given.blocks[k].sites:
-                levels = around.at_rest(0.0, rng)
-                if (seen := self.inside.reference(levels)) is None or may_fold(seen):
-                    continue
-                sites = self.given.blocks[k].sites
-                inside = np.all([region.contains(seen.volts(site.pins)) for site in sites], axis=0)
-                if len(times := np.array(levels.times)[inside]) >= _FEWEST_POINTS:
-                    drawn.append(replace(levels, times=tuple(times)))
+    def _levels(self, k: int, region: Region, band: Band | None) -> list[Stimulus]:
+        """The bench under random levels of its sources, where those stay in the region."""
+        drawn, sites = [], self.given.blocks[k].sites
+        for number, around in enumerate(self.inside.around.values()):
+            if not (around.base.block is None and around.signals and sites):
+                continue
+            if around not in self._resting:
+                rng = np.random.default_rng([self.given.request.seed, _STREAM, k, number])
+                self._resting[around] = around.at_rest(0.0, rng)
+            levels = self._resting[around]
+            if (seen := self.inside.reference(levels)) is None or may_fold(seen):
+                continue
+            inside = np.all([region.contains(seen.volts(site.pins)) for site in sites], axis=0)
+            if len(times := np.array(levels.times)[inside]) >= _FEWEST_POINTS:
+                drawn.append(levels if inside.all() else replace(levels, times=tuple(times)))
+                if band is not None:
+                    volts = np.vstack([seen.volts(site.pins) for site in sites])[:, inside]
+                    drawn += self._small_signals(around, levels, times, volts, band)
         return drawn
+
+    def _small_signals(
+        self, around: Variations, levels: Stimulus, times: np.ndarray, volts: np.ndarray, band: Band
+    ) -> list[Stimulus]:
+        """Sweeps about a few of these operating points, spread over the voltages of the pins."""
+        grid = np.geomspace(*band, int(_PER_DECADE * np.log10(band[1] / band[0])) + 2)
+        states = sum(block.model.order for block in self.given.blocks)
+        heights, sweeps = volts.sum(axis=0), []
+        wanted = heights.min() + np.ptp(heights) * np.array(
+            _BIASES[: 2 if states > _LARGE else None]
+        )
+        nearest = dict.fromkeys(abs(heights - wanted[:, None]).argmin(axis=1).tolist())
+        for number, time in enumerate(times[list(nearest)]):
+            if (key := (levels, time, number)) not in self._sweeps:
+                self._sweeps[key] = around.small_signal_at(levels, time, number, grid)
+            sweeps.append(self._sweeps[key])
+        return sweeps
 
     def _edges(self, seen: Outcome, band: Band) -> list[float]:
         stops = [s.analysis.stop for s in self.inside.around if isinstance(s.analysis, Tran)]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mor_plugins.contracts import PORT_SLACK
 from mor_plugins.errors import MorError
 from mor_plugins.flow.stimuli import waveforms
 from mor_plugins.flow.stimuli.envelope import Activity, activity
@@ -49,7 +50,7 @@ class Variations:
     def __init__(
         self, base: Stimulus, outside: Circuit, seen: Outcome, pins: Sequence[str]
     ) -> None:
-        self.outside = base.applied_to(outside)
+        self._plain, self.outside = outside, base.applied_to(outside)
         self.base = replace(base, watch=base.watch.varied)
         self.ohms = pin_ohms(seen, pins[:_MOST_DISTURBED])
         self._amperes = _gentle_currents(seen, self.ohms)
@@ -144,6 +145,20 @@ class Variations:
                 replace(self.base, name=name, analysis=sweep, sources=sources, slack=UNASKED_SLACK)
             )
         return drawn
+
+    def small_signal_at(
+        self, levels: Stimulus, time: float, number: int, frequencies: np.ndarray
+    ) -> Stimulus:
+        """A sweep about an operating point of `at_rest`, from the signal of this number."""
+        tran, driven, sources = levels.analysis, self.signals[number % len(self.signals)], {}
+        assert isinstance(tran, Tran)
+        for each in levels.applied_to(self._plain).sources:
+            level = float(each.source.waveform(tran.step, tran.stop)(time))
+            sources[each.name] = Source(each.name, level, ac=float(each.name == driven))
+        name, sweep = f"an AC sweep from {driven} at another bias", Ac(tuple(frequencies))
+        return replace(
+            levels, name=name, analysis=sweep, sources=sources, times=(), slack=PORT_SLACK
+        )
 
     def zoomed(self, frequencies: np.ndarray) -> list[Stimulus]:
         """Narrow sweeps across sharp resonances, which a wide one would judge by a distant peak."""

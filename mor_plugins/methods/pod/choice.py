@@ -26,8 +26,7 @@ _FINE_STRIDE = 1.06  # of the order, between one that failed and one that passed
 _PLATEAU = 0.2  # Above this error a model has captured nothing yet, which is no sign of a floor.
 _WORTHWHILE = 0.97  # of the best cost so far: a smaller gain is not worth a simulation
 _MORE_DEVICES = 1.1, 1.5  # the least and the most growth from a sample that fails to the next
-_MOST_MISSES = 2  # higher orders in a row that give no cheaper model
-_FAR_OFF = 2.0  # times the tolerance: such a miss counts twice
+_NEGLIGIBLE = 2e-6  # seconds in a step: half of what ngspice takes with no circuit at all
 _NEAR = 10  # times the tolerance: from here on, an error may be that of the sample
 _AMPLE = 0.1  # of the tolerance: what a sample of plenty may add to the error, by its own fit
 _CLOSER_FIT = 10  # The fit is made this much closer when more devices are tried.
@@ -63,12 +62,11 @@ def cheapest(study: Study, goal: Goal, tol: float) -> Candidate | None:
     # The orders below may have failed for want of devices.
     while search.has_closer_fit and lowest > study.fixed and search.thin_out(lowest - 1):
         lowest -= 1
-    # A state more may save several devices, unless a model with fewer is far off.
-    misses = 0
-    while misses < _MOST_MISSES and not search.exhausted:
+    # A state more may save several devices.
+    while not (search.exhausted or search.is_negligible):
         lowest += max(1, lowest // 10)
-        misses = 0 if search.thin_out(lowest) else misses + 1
-        misses += search.last_error > _FAR_OFF * tol
+        if not search.thin_out(lowest):
+            break
     return search.closest
 
 
@@ -95,6 +93,11 @@ class _Search:
     @property
     def closest_error(self) -> float:
         return np.inf if self.closest is None else self.closest.error
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether no cheaper model than the best so far would run noticeably faster."""
+        return self.closest is not None and self.closest.cost <= _NEGLIGIBLE
 
     @property
     def has_closer_fit(self) -> bool:
@@ -183,6 +186,8 @@ class _Search:
         # From below again, as for the orders.
         count = projection.needed(_SCANT * self._fit_tol, most)
         while count and self._passes(order, count):
+            if self.is_negligible:
+                return True
             most, count = count, count // 2
         while count < most and not self._passes(order, count):
             growth = np.clip((self.last_error / self.tol) ** (1 / 4), *_MORE_DEVICES)
