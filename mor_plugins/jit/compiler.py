@@ -51,7 +51,7 @@ def machine_code(part: Any, values: tuple, name: str) -> bytes:
     with paused_collector():
         compiled: Any = numba.njit(signature, pipeline_class=_Compiler, **_OPTIONS)(entry)
     (result,) = compiled.overloads.values()
-    module = llvm.parse_assembly(result.library.get_llvm_str())
+    module = result.library._get_module_for_linking()
     module.get_function(result.fndesc.mangled_name).name = name
     machine = registry.cpu_target.target_context.codegen()._tm
     _optimize(module, name, machine)
@@ -68,8 +68,8 @@ def _optimize(module: Any, entry: str, machine: Any) -> None:
         if not variable.is_declaration and variable.name.startswith("_ZN"):
             variable.linkage = "internal"
     for function in module.functions:
-        if not function.is_declaration and function.name != entry:
-            function.linkage = "internal"
+        if not function.is_declaration:
+            function.linkage = "external" if function.name == entry else "internal"
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = True
     tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
@@ -86,11 +86,25 @@ class _Unfinished(codegen.JITCodeLibrary):
             if not function.is_declaration and b"alwaysinline" not in b"".join(function.attributes):
                 function.add_function_attribute("noinline")
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """With each part that it calls, however indirectly, once."""
+        libraries = [self]
+        for library in libraries:
+            if isinstance(library, _Unfinished):
+                called = dict.fromkeys(library._linking_libraries)
+                libraries += [each for each in called if each not in libraries]
+        module = self._final_module.clone()
+        for library in libraries[1:]:
+            is_ours = isinstance(library, _Unfinished)
+            part = library._final_module if is_ours else library._get_module_for_linking()
+            module.link_in(part, preserve=True)
+        for function in module.functions:
+            if not function.is_declaration:
+                function.linkage = "linkonce_odr"  # Another part may bring it along too.
+        return module
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
@@ -103,8 +117,6 @@ class _Unfinished(codegen.JITCodeLibrary):
 
 
 class _Compiler(compiler.Compiler):
-    """Should numba rename a step that the class above replaces, its own would run, only slower."""
-
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         state = self.state

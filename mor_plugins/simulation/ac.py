@@ -18,7 +18,7 @@ from netlist.devices import Matrix
 _LARGEST_DENSE = 120  # states: up to here the sparse solver's overhead outweighs its savings
 _BATCH = 500_000  # entries of the dense matrices that are held at once
 _FEWEST_POINTS = 6  # that new pivots must serve, once the first have failed
-_WORTH_PIVOTING = 0.01  # seconds that a sweep would take otherwise
+_WORTH_PIVOTING = 0.02  # seconds that a sweep would take otherwise
 _ROUNDING = 2e-14  # of the terms of an equation: a larger residual calls for a refinement
 _REFINEMENTS = 2
 _MOST_GROWTH = 1e6  # of a multiplier, beyond which refinement may not make up for a poor pivot

@@ -13,7 +13,7 @@ from mor_plugins.simulation.tape import Tape, TapeBuilder, run_tape
 from netlist.devices import Devices, Law, argument
 from netlist.expr import Expr, derivative, substitute
 
-_WORTH_A_TAPE = 50_000  # values: for fewer, NumPy is as quick
+_WORTH_A_TAPE = 100_000  # values: for fewer, NumPy takes only milliseconds
 
 
 def _current_and_charge(group: Devices) -> tuple[Expr, Expr]:
