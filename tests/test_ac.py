@@ -8,7 +8,7 @@ from mor_plugins.simulation import ac
 
 @pytest.fixture(params=["compiled", "plain"], autouse=True)
 def path(request, monkeypatch):
-    monkeypatch.setattr(ac, "_WORTH_PIVOTING", 0.0 if request.param == "compiled" else np.inf)
+    monkeypatch.setattr(ac, "_WORTH_COMPILING", 0.0 if request.param == "compiled" else np.inf)
 
 
 @pytest.mark.parametrize("sections", [12, 70])

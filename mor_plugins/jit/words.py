@@ -18,17 +18,16 @@ from numba.extending import intrinsic, lower_getattr_generic, models, register_m
 from mor_plugins.jit.lanes import Lanes
 from mor_plugins.jit.vectors import Rows
 
+_numbers: dict[tuple, int] = {}
+
 
 class _Fields(types.Type):
     """The type of a named tuple among the words."""
 
     def __init__(self, label: str, fields: dict[str, Any]) -> None:
         self.fields = fields
-        super().__init__(f"{label}{abs(hash(tuple(fields.items()))):x}")
-
-    @property
-    def key(self) -> Any:
-        return tuple(self.fields.items())
+        # Numba tells types apart by their names, and puts those into every symbol.
+        super().__init__(f"{label}{_numbers.setdefault(tuple(fields.items()), len(_numbers))}")
 
 
 register_model(_Fields)(models.OpaqueModel)

@@ -18,7 +18,8 @@ from netlist.devices import Matrix
 _LARGEST_DENSE = 120  # states: up to here the sparse solver's overhead outweighs its savings
 _BATCH = 500_000  # entries of the dense matrices that are held at once
 _FEWEST_POINTS = 6  # that new pivots must serve, once the first have failed
-_WORTH_PIVOTING = 0.02  # seconds that a sweep would take otherwise
+_WORTH_COMPILING = 0.05  # seconds that a sweep would take otherwise
+_MANY_STATES = 1000  # from which ordering the matrix again at each point is the larger cost
 _ROUNDING = 2e-14  # of the terms of an equation: a larger residual calls for a refinement
 _REFINEMENTS = 2
 _MOST_GROWTH = 1e6  # of a multiplier, beyond which refinement may not make up for a poor pivot
@@ -30,7 +31,7 @@ def sweep(E: Matrix, A: Matrix, B: Matrix, C: Matrix, omegas: np.ndarray) -> np.
     E, A, C = (sp.csc_array(M, dtype=float) for M in (E, A, C))
     B, n = dense(B).astype(complex), A.shape[0]
     H = np.full((len(omegas), C.shape[0], B.shape[1]), np.nan + 0j)
-    if len(omegas) > 1 and len(omegas) * _seconds(n) > _WORTH_PIVOTING:
+    if len(omegas) > 1 and (n > _MANY_STATES or len(omegas) * _seconds(n) > _WORTH_COMPILING):
         _with_fixed_pivots(E, A, B, C, omegas, H)
     if n <= _LARGEST_DENSE:
         E, A = E.toarray(), A.toarray()
