@@ -20,6 +20,7 @@ ACCURACY = 1e-6  # to which the new form must respond like the old: well below a
 LEAST_PIVOT = 0.02  # of the largest entry of a pair; SPICE takes no pivot below 0.001
 FAINT = 1e-6  # of the largest capacitance: a smaller one makes a mode too fast to separate
 NOISE = 1e-13  # of the largest entry nearby: a smaller one is rounding, yet would be an element
+MOST_ROUNDING = 1e-9  # of a conductance: a larger gap at DC comes from states that have no rest
 LEAST_CONDUCTANCE = 1e-9  # Well above the gmin and the pivot threshold of simulators.
 CAUTIOUS_GROWTH = 10.0  # of the last attempt, which leaves close modes coupled
 
@@ -44,8 +45,32 @@ def sparsify(system: NonlinearSystem, keep: int) -> NonlinearSystem:
             if _entries(model) > 1.1 * _entries(system):
                 break
             if _agree(system, model, keep, rates):
-                return model
+                return _with_rest_of(system, model, keep)
     return system
+
+
+def _with_rest_of(system: NonlinearSystem, model: NonlinearSystem, pins: int) -> NonlinearSystem:
+    """The model with the system's conductances between its pins at DC, to the last digits.
+
+    A leak of 1e-12 S is what remains of modes that conduct 1e-2 S, so their rounding would swamp it.
+    """
+    if system.devices or not pins:
+        return model
+    A = dense(model.A)
+    try:
+        gap = _at_rest(dense(system.A), pins) - _at_rest(A, pins)
+    except np.linalg.LinAlgError:
+        return model
+    border = A[:pins, :pins]
+    gap = np.where(border == border.T, (gap + gap.T) / 2, gap) * (border != 0)
+    if np.all(abs(gap) <= MOST_ROUNDING * abs(border).max()):
+        border += gap
+    return replace(model, A=A)
+
+
+def _at_rest(A: np.ndarray, pins: int) -> np.ndarray:
+    lift = np.vstack([np.eye(pins), -np.linalg.solve(A[pins:, pins:], A[pins:, :pins])])
+    return np.asarray(lift.T @ A @ lift)
 
 
 def _devices_hold_the_charge(system: NonlinearSystem) -> bool:
