@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from block_cases import block, line, written
 
+from mor_plugins.contracts import Goal
+from mor_plugins.reducers.prima import prima
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.nonlinear import NonlinearSystem
 from mor_plugins.systems.realization import sparsify
@@ -103,3 +106,11 @@ def test_a_sparse_system_is_not_filled_in():
     A = sp.diags_array([1.0, -2.1, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     system = NonlinearSystem(A, sp.eye_array(n), sp.eye_array(n))
     assert sparsify(system, 0) is system
+
+
+def test_a_faint_leak_outlasts_the_rounding_of_fast_modes():
+    full = block([*line("a", "b", 150, ohms=15e3, farads=2e-12), "Rleak ab75 0 1e12"])
+    model = written(prima(full, Goal(order=20, band=(1.0, 1e13))).model)
+    A = model.system.A.toarray()
+    conductances = A[:2, 2:] @ np.linalg.solve(A[2:, 2:], A[2:, :2]) - A[:2, :2]
+    assert conductances.sum() == pytest.approx(1e-12, rel=1e-3, abs=0)

@@ -52,7 +52,7 @@ def sparsify(system: NonlinearSystem, keep: int) -> NonlinearSystem:
 def _with_rest_of(system: NonlinearSystem, model: NonlinearSystem, pins: int) -> NonlinearSystem:
     """The model with the system's conductances between its pins at DC, to the last digits.
 
-    A leak of 1e-12 S is what remains of modes that conduct 1e-2 S, so their rounding would swamp it.
+    A leak of 1e-12 S is what remains of modes that conduct 1e-2 S, whose rounding would swamp it.
     """
     if system.devices or not pins:
         return model

@@ -167,7 +167,16 @@ class Outside:
             raise TimeLimitError("finer steps would take too long")
         if not (finer := self._original(span.stimulus, True)).is_whole:
             raise TimeLimitError("finer steps take too long")
-        return self.tried(model, finer, True)[0]
+        found = self.tried(model, finer, True)[0]
+        # As at a switch's jump, which the simulator places only to within a step.
+        if (
+            (own := span.stimulus.judge(finer.waves, span.waves).error)
+            > found.error
+            > (self.request.tol or math.inf)
+        ):
+            name = f"{found.stimulus} (which change the original itself by {own:.1e})"
+            return replace(found, stimulus=name)
+        return found
 
     def confirm(
         self, stimulus: Stimulus, model: Text, known: Waveforms, allowed: float
