@@ -25,6 +25,7 @@ from mor_plugins.systems.passivity import is_dissipative
 
 _WORTH_A_RESISTOR = 0.4  # of what a resonance may change: a neighbour that mixes in more is joined
 _LARGEST_GROUP = 0.75  # times the pins: more branches that are joined cost more than their modes
+_AT_REST = 1e-10  # of the fastest rate: a slower one is what rounding left of zero
 _FEWEST_PINS = 2  # With one, there is next to nothing to save.
 
 Allowance = Callable[[np.ndarray], np.ndarray]
@@ -48,7 +49,7 @@ def with_branches(model: Multiport, allowed: Allowance) -> Multiport:
     p = len(model.pins)
     try:
         system, firsts = _in_standing_waves(model)
-    except np.linalg.LinAlgError:  # Some state stores nothing, or has no rest with the pins held.
+    except np.linalg.LinAlgError:  # Some state stores nothing.
         return model
     E, A = dense(system.E), dense(system.A)
     if not (groups := _groups(E, A, p, firsts, allowed)):
@@ -74,7 +75,9 @@ def _in_standing_waves(model: Multiport) -> tuple[NonlinearSystem, np.ndarray]:
     rates = unit.T @ A[p:, p:] @ unit
     lossless, modes = la.schur((rates - rates.T) / 2)
     T = np.eye(len(E))
-    T[p:, :p], T[p:, p:] = -np.linalg.solve(A[p:, p:], A[p:, :p]), unit @ modes
+    # An inductor between two pins has no DC solution, and keeps its couplings in A.
+    T[p:, :p] = -unit @ np.linalg.lstsq(rates, unit.T @ A[p:, :p], rcond=_AT_REST)[0]
+    T[p:, p:] = unit @ modes
     firsts, at_pins = p + np.flatnonzero(lossless.diagonal(-1)), E @ T[:, :p]
     for k in firsts:
         T[:, k : k + 2] = T[:, k : k + 2] @ la.svd(T[:, k : k + 2].T @ at_pins)[0]
