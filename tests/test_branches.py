@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from block_cases import block, gap, voltages, written
+from block_cases import block, gap, line, voltages, written
 
 from mor_plugins.contracts import Goal
 from mor_plugins.measure.reference import Reference
@@ -65,3 +65,11 @@ def test_the_band_widens_to_about_the_modes_that_are_wanted(pair):
     # Each line has two states for each half wavelength.
     delay = np.sqrt(1.1 * HENRIES * 1.3 * FARADS)
     assert 0.8 * 40 < 2 * 2 * (2 * delay * truth.reach * 1e9) < 2 * 40
+
+
+def test_a_lossless_line_is_all_branches_with_no_change():
+    full = block(line("a", "b", 80, ohms=0, henries=1e-8))
+    model = prima(full, Goal(order=25, band=(1e5, 2e10))).model
+    plainer = with_branches(model, lambda omega: np.full(len(omega), 1e-3))
+    assert elements(written(plainer)) < elements(written(model))
+    assert gap(model, written(plainer), OHMS[:2], [0, 1e8, 3e9, 1.7e10]) < 5e-3

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from block_cases import AWKWARD, BAND, RC, RLC, block, gap, line, mesh, voltages, written
+from exam_cases import Case
 from linear_cases import rc_grid, rlc_line
 
 import mor_plugins as mor
@@ -154,3 +155,19 @@ def test_a_vendor_connector_holds_in_ngspice(tmp_path, ngspice, realworld):
     for deck, source in zip(decks, (library, small), strict=True):
         deck.write_text("\n".join(["connector", f'.include "{source}"', *bench]))
     assert mor.verify(*decks, simulator="ngspice").error < 1e-2
+
+
+def test_a_floating_node_does_not_load_the_rest_of_its_block_in_the_search(tmp_path):
+    body = [*line("a", "m", 60, 1e5, 1e-12), "Cx m f 1p", "Cy f 0 3p", "Cz f g 2p"]
+    case = Case(tmp_path, "a b", body + line("g", "b", 60, 1e5, 1e-13))
+    bench = (
+        "V1 s 0 PULSE(0 5 10n 20n 20n 300n)\nRs s a 1k\nRl b 0 10g\n.tran 2n 0.5u\n.print tran v(b)"
+    )
+    (found,) = case.reduce(bench, tol=1e-2).blocks
+    assert not found.reason and found.order < 12
+    # One picofarad charges three, and the 2p in series with the second line's 0.1p.
+    passed = 2 / 2.1
+    (run,) = mor.simulate(
+        case.bench(bench.replace("300n", "9u").replace("0.5u", "2u"), "small.sub")
+    )
+    assert run["v(b)"][-1] == pytest.approx(5 * passed / (4 + 0.1 * passed), rel=1e-2)

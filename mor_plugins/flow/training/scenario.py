@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.flow.split import Site
+from mor_plugins.flow.split import Block, Site
 from mor_plugins.flow.stimuli.given import Given
 from mor_plugins.flow.stimuli.stimulus import Stimulus
+from mor_plugins.memo import Memo
 from mor_plugins.simulation.analyses import Closed
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.noise import factored
@@ -21,6 +22,7 @@ from mor_plugins.systems.parametric import at_point
 from netlist.expr.live import Point
 from netlist.mna import assemble
 from netlist.mna.noise import noise_sources
+from netlist.mna.topology import Conserved, conserved_quantities
 
 
 class Placement(NamedTuple):
@@ -38,6 +40,7 @@ class Scenario:
         self.stimulus = stimulus
         self.circuit = stimulus.applied_to(given.outside(stimulus))
         self.sites = [given.sites(stimulus, k) for k in range(len(given.blocks))]
+        self._blocks = given.blocks
 
     @cached_property
     def surroundings(self) -> Closed:
@@ -51,7 +54,8 @@ class Scenario:
         outer = self.surroundings
         signals, sources = list(outer.signals), list(outer.sources)
         placed: list[list[Placement]] = []
-        for model, sites in zip(models, self.sites, strict=True):
+        conserved: list[Conserved] = []
+        for block, model, sites in zip(self._blocks, models, self.sites, strict=True):
             placed.append([])
             kinds = [signal[0] for signal in model.signals[len(model.pins) :]]
             for site in sites:
@@ -60,6 +64,8 @@ class Scenario:
                 inputs = slice(len(sources), len(sources) + len(model.sources))
                 placed[-1].append(Placement(states, inputs, self._values(site)))
                 signals += kinds or [""] * model.order
+                if model.signals and not getattr(self.stimulus.analysis, "uic", False):
+                    conserved += _named(_trapped(block), model, states, signals)
                 sources += model.sources
         n, m = len(signals), len(sources)
         first = Placement(np.arange(outer.system.order), slice(0, len(outer.sources)))
@@ -73,7 +79,8 @@ class Scenario:
         devices = tuple(group for part in parts for group in part.devices)
         system = NonlinearSystem(A, B, parts[0].C, None, E, devices, np.asarray(c))
         noise = outer.noise and outer.noise.among(n, self._noise(models, placed, n))
-        return replace(outer, system=system, sources=sources, signals=signals, noise=noise), placed
+        closed = replace(outer, system=system, sources=sources, signals=signals, noise=noise)
+        return replace(closed, conserved=conserved), placed
 
     def _values(self, site: Site) -> Point:
         point = self.stimulus.point
@@ -90,6 +97,31 @@ class Scenario:
                 for site, at in zip(sites, placements, strict=True):
                     found.append(site.multiplier**0.5 * _placing(at, n).T @ F)
         return found
+
+
+@Memo
+def _trapped(block: Block) -> list[Conserved]:
+    """The charges on a passive block's floating nodes, which are zero at rest as in the exam."""
+    if block.model.sources or not block.model.is_linear:
+        return []
+    held = {**block.circuit.initial, **{f"v({pin})": 0.0 for pin in block.model.pins}}
+    found = conserved_quantities(replace(block.circuit, initial=held))
+    return [each for each in found if next(iter(each.signals))[0] == "v"]
+
+
+def _named(
+    charges: Sequence[Conserved], model: Multiport, states: np.ndarray, signals: list[str]
+) -> list[Conserved]:
+    """The charges in one use of a model. Its `states` that hold them get names in `signals`."""
+    places = dict(zip(model.signals, states.tolist(), strict=True)) if charges else {}
+    found = []
+    for each in charges:
+        holders = {places[name]: sign for name, sign in each.signals.items() if name in places}
+        for state in holders:
+            signals[state] = f"v(#{state})"
+        if holders:
+            found.append(each._replace(signals={signals[k]: x for k, x in holders.items()}))
+    return found
 
 
 def _placing(at: Placement, n: int) -> sp.csr_array:
