@@ -1,5 +1,7 @@
 """The simulator's factorizations and elementary functions."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -112,3 +114,11 @@ def test_many_values_of_a_law_match_the_expression_tree():
         law_values(group, states, times), (law.current, law.charge), strict=True
     ):
         np.testing.assert_allclose(found, group.evaluate(expr, states, times), 1e-12, 1e-13)
+
+
+def test_an_engine_that_was_sent_to_another_process_still_solves():
+    G, b = mesh(8), np.cos(np.arange(64))
+    engine = engine_of(G)
+    engine.solve(0 * b, b, 1.0)
+    x = pickle.loads(pickle.dumps(engine)).solve(0 * b, b, 2.0)
+    assert abs(G @ x + 2 * x - b).max() < 1e-12

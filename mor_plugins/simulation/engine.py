@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,7 +40,14 @@ class Engine:
         self.units = np.zeros(system.order, dtype=np.uint32) if units is None else units
         self._is_node = self.units != CURRENT
         self._is_voltage = (self.units == VOLTAGE) & (units is not None)
-        self.layout = Layout(system, self._is_node)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.system, self._is_node)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy lays itself out again, since the kernels' arrays must share their memory."""
+        return {name: value for name, value in vars(self).items() if name != "layout"}
 
     def solve(
         self, x: np.ndarray, b: np.ndarray, alpha: float = 0.0, iterations: int = 150
