@@ -336,3 +336,15 @@ def test_what_a_control_block_derives_is_named(tmp_path):
     script = ".control\nrun\nlet s=vecmax(deriv(v(b)))\nprint s\nmeas tran m avg v(b)\n.endc"
     (text,) = rc(tmp_path).reduce(DRIVEN + script).unexamined
     assert text.endswith("computes by deriv")
+
+
+def test_small_signals_hold_at_every_bias_in_the_range(tmp_path, ngspice):
+    """The clamps turn on one after another, and the gain falls thirtyfold on the way."""
+    body = line("n", "a", "b", N, 5e4, 1e-9, "D{k} {node} 0 clamp")
+    case = Case(tmp_path, "a b", [".model clamp d(is=1e-13)", *body])
+    cards = "V1 a 0 {}\nRl b 0 1meg\n.print {} v(b)\n"
+    bench = cards.format("PULSE(0 1.5 10u 30u 30u 100u 1)", "tran") + ".tran 1u 300u"
+    assert case.reduce(bench, tol=1e-3).replaced
+    for volts in 0.5, 0.9, 1.4:
+        sweep = cards.format(f"DC {volts} AC 1", "ac") + ".ac dec 5 10 15k"
+        assert case.verify(sweep, simulator="ngspice").error < 3e-3

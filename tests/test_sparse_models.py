@@ -10,6 +10,7 @@ import mor_plugins as mor
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.flow.split import split
 from mor_plugins.methods.pod.condensation import without_series_nodes
+from mor_plugins.methods.pod.tuning import Tuner
 from mor_plugins.synthesis import synthesize
 from mor_plugins.synthesis.cost import workload
 from mor_plugins.synthesis.pin_capacitors import with_plain_pins
@@ -100,3 +101,29 @@ def test_one_way_couplings_cost_less_to_factorize_than_mutual_ones():
     full = np.random.default_rng(0).uniform(0.1, 1, (20, 20))
     assert updates(full) == sum(k * k for k in range(20))
     assert updates(np.tril(full)) < updates(full) / 2
+
+
+def diode_line(folder):
+    """Diodes in series with the signal, whose steps differ from cell to cell."""
+    nodes, cards = ["a", *(f"n{k}" for k in range(1, 150)), "b"], [".model dd d(is=1m)"]
+    cards += line("n", "a", "b", 150, 1500, 1e-9)
+    cards += [f"D{k} {nodes[k]} {nodes[k + 1]} dd" for k in range(150)]
+    return Case(folder, "a b", cards)
+
+
+def test_moved_devices_beat_real_ones_and_stay_passive(tmp_path, ngspice, monkeypatch):
+    case = diode_line(tmp_path)
+    cards = "V1 s 0 PULSE(0 {} 0.1u 0.2u 0.2u 1u 3u)\nRs s a 50\nRl b 0 500\n.tran 10n 3u"
+    cards += "\n.print tran v(b)"
+    model = case.reduce(cards.format(6), "pod-ecsw", order=6, samples=6).blocks[0].model
+    moved = case.error(cards.format(5), "v(b)")
+    monkeypatch.setattr(Tuner, "tuned", lambda self, picks, enough: [
+        self.forces.system.devices[k].select(chosen, weights) for k, chosen, weights in picks
+    ])  # fmt: skip
+    case.reduce(cards.format(6), "pod-ecsw", order=6, samples=6)
+    assert moved < min(2e-3, case.error(cards.format(5), "v(b)") / 2)
+    # Small signals take power at every frequency, away from the training too.
+    for volts in -0.01, 0.0, 0.01:
+        for s in 0, 1e6j, 1e9j:
+            Y = admittance(model, s, volts)
+            assert np.linalg.eigvalsh(Y + Y.conj().T).min() > -1e-9 * abs(Y).max()

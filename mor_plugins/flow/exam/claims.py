@@ -13,6 +13,7 @@ from mor_plugins.flow.exam.outside import Outside
 from mor_plugins.flow.exam.points import FOR_TOURS, points_of
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
+from mor_plugins.flow.stimuli.biases import biased_sweeps, is_large, points_within
 from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour, tour_edges
 from mor_plugins.flow.stimuli.stimulus import Outcome, Stimulus
 from mor_plugins.flow.stimuli.variations import Variations, may_fold
@@ -24,9 +25,7 @@ _STREAM = 2  # sets these random numbers apart from those of the variations
 # Where pins that move independently draw this many times the current, a device that a model lacks
 # could hide in that current. The differences between the pins are then limited.
 _SWAMPING = 30.0
-# Where in the range further operating points are swept. Beyond so many states, two must do.
-_BIASES, _LARGE = (1.0, 0.5, 0.0, 0.75, 0.25, 0.625, 0.375), 1000
-_PER_DECADE = 1.5  # frequencies of a sweep about a further operating point
+_FEWEST_BIASES = 2  # further operating points at which a large block is swept
 _FEWEST_POINTS = 4  # of a static run that lie in the region, for it to have a swing
 
 
@@ -40,7 +39,6 @@ class Claims:
         self._regions: dict[int, Region | None] = {}
         self._stimuli: dict[tuple[int, bool], list[Stimulus]] = {}
         self._resting: dict[Variations, Stimulus] = {}
-        self._sweeps: dict[tuple[Stimulus, float, int], Stimulus] = {}
 
     def examine(self, k: int, model: Text, band: Band | None, verdict: Verdict) -> None:
         """The pins are claimed to be independent only if the model holds like that."""
@@ -137,30 +135,13 @@ class Claims:
             levels = self._resting[around]
             if (seen := self.inside.reference(levels)) is None or may_fold(seen):
                 continue
-            inside = np.all([region.contains(seen.volts(site.pins)) for site in sites], axis=0)
-            if len(times := np.array(levels.times)[inside]) >= _FEWEST_POINTS:
-                drawn.append(levels if inside.all() else replace(levels, times=tuple(times)))
-                if band is not None:
-                    volts = np.vstack([seen.volts(site.pins) for site in sites])[:, inside]
-                    drawn += self._small_signals(around, levels, times, volts, band)
+            places = [site.pins for site in sites]
+            if len(points := points_within(seen, region, places)) >= _FEWEST_POINTS:
+                times = tuple(levels.times[point] for point in points)
+                drawn.append(levels if times == levels.times else replace(levels, times=times))
+                sweeps = biased_sweeps(around, levels, seen, region, places, band) if band else []
+                drawn += sweeps[: _FEWEST_BIASES if is_large(self.given) else None]
         return drawn
-
-    def _small_signals(
-        self, around: Variations, levels: Stimulus, times: np.ndarray, volts: np.ndarray, band: Band
-    ) -> list[Stimulus]:
-        """Sweeps about a few of these operating points, spread over the voltages of the pins."""
-        grid = np.geomspace(*band, int(_PER_DECADE * np.log10(band[1] / band[0])) + 2)
-        states = sum(block.model.order for block in self.given.blocks)
-        heights, sweeps = volts.sum(axis=0), []
-        wanted = heights.min() + np.ptp(heights) * np.array(
-            _BIASES[: 2 if states > _LARGE else None]
-        )
-        nearest = dict.fromkeys(abs(heights - wanted[:, None]).argmin(axis=1).tolist())
-        for number, time in enumerate(times[list(nearest)]):
-            if (key := (levels, time, number)) not in self._sweeps:
-                self._sweeps[key] = around.small_signal_at(levels, time, number, grid)
-            sweeps.append(self._sweeps[key])
-        return sweeps
 
     def _edges(self, seen: Outcome, band: Band) -> list[float]:
         stops = [s.analysis.stop for s in self.inside.around if isinstance(s.analysis, Tran)]

@@ -11,20 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from mor_plugins.errors import SimulationError
-from mor_plugins.flow.stimuli.corners import Region, Tour, fastest_tour, tour_edges
-from mor_plugins.flow.stimuli.envelope import bench_band
 from mor_plugins.flow.stimuli.given import Given, held_nodes
-from mor_plugins.flow.stimuli.noise import noise_along
 from mor_plugins.flow.stimuli.stimulus import Stimulus
-from mor_plugins.flow.stimuli.variations import FAR, Variations, may_fold, pin_ohms
 from mor_plugins.flow.training.bench import Bench
-from mor_plugins.flow.training.points import at_corners
+from mor_plugins.flow.training.drawn import Drawn
 from mor_plugins.flow.training.scenario import Scenario
 from mor_plugins.results import Overlay
 from mor_plugins.synthesis.cost import cost
 from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.trajectory import Trajectory
-from netlist.analyses import Ac, Dc, Op, Tran
+from netlist.analyses import Ac, Dc
 from netlist.deck import GROUND
 
 log = logging.getLogger(__name__)
@@ -32,10 +28,6 @@ log = logging.getLogger(__name__)
 # A candidate must stay this far inside the tolerance on the bench itself, which leaves room for
 # the time-step error of the user's simulator.
 _BENCH_SHARE = 0.7
-_MARGIN = 0.1  # of each source's swing, by which training goes beyond its range
-_STYLES = ["steps", "tones", "steps", "retimed", "steps", "retimed", "tones", "steps"]
-_TRAINING_WORK = 1e7  # matrix entries times time steps, beyond which the fewest runs must do
-_FEWEST_RUNS = 3
 # A sweep is thinned to so many points. The exam runs them all, and sends back those that matter.
 _AC_POINTS, _DC_POINTS, _WORST_POINTS = 200, 60, 12
 _SMALL_SHARE = 0.05  # of a swing: enough to rank among the other snapshots, and still linear
@@ -43,7 +35,7 @@ _HOPELESS = 2.0  # Even a drift by half a period errs by no more than about the 
 
 
 class Trials:
-    """`own` has the scenarios that the user gave, and `training` variations of them."""
+    """`own` has the scenarios that the user gave, and `drawn` variations of them."""
 
     def __init__(self, given: Given, originals: Sequence[Multiport]) -> None:
         self.given, self.request = given, given.request
@@ -53,10 +45,7 @@ class Trials:
         self.misses: dict[int, list[tuple[float, Sequence[Multiport]]]] = {}
         self.own: list[Scenario] = []
         self._learnt: list[Scenario] = []
-        self._unjudged: set[Scenario] = set()
-        self._slow: set[Stimulus] = set()
         self._order: list[Scenario] = []
-        self._is_linear = all(block.is_linear for block in originals)
         if opaque := given.surroundings.opaque:
             self.obstacle = (
                 f"the built-in simulator cannot run {opaque[0].name}: {opaque[0].reason}"
@@ -90,7 +79,7 @@ class Trials:
             stimulus.block is None and self.obstacle
         ):
             return False
-        self._learnt += (added := self._prepared([stimulus]))
+        self._learnt += (added := self.bench.prepare([Scenario(stimulus, self.given)]))
         return bool(added)
 
     def covers(self, block: int) -> bool:
@@ -132,8 +121,8 @@ class Trials:
         return np.asarray(x[states] * (states >= 0))
 
     def trajectories(self, block: int) -> list[Trajectory]:
-        scenarios = self.own + self.training + self._learnt
-        slow = [s for s in self.training if s.stimulus in self._slow]
+        scenarios = self.own + self.drawn.scenarios + self._learnt
+        slow = [s for s in self.drawn.scenarios if s.stimulus in self.drawn.slow]
         return self.bench.trajectories(
             scenarios, block, self.own + self._learnt + slow, self._small()
         )
@@ -187,99 +176,16 @@ class Trials:
         return closest
 
     def _judged(self) -> list[Scenario]:
-        return [s for s in self.own + self.training + self._learnt if s not in self._unjudged]
+        return [
+            s
+            for s in self.own + self.drawn.scenarios + self._learnt
+            if s not in self.drawn.unjudged
+        ]
 
     @cached_property
-    def training(self) -> list[Scenario]:
+    def drawn(self) -> Drawn:
         """Variations of the bench, drawn and simulated when they are first needed."""
-        rng, drawn = np.random.default_rng(self.request.seed), []
-        for base in self.own:
-            stimuli = self._around(base, rng)
-            if self.request.noise and not self._is_linear and self.given.band:
-                stimuli.append(noise_along(base.stimulus, self.given.band))
-            if box := self.given.box(base.stimulus):
-                stimuli = at_corners(base.stimulus, stimuli, box, self._is_linear, rng)
-            for scenario in self._prepared(stimuli):
-                if not scenario.stimulus.times or self._is_near(scenario, base):
-                    drawn.append(scenario)
-                if scenario.stimulus.times and may_fold(self.bench.reference(scenario).outcome):
-                    self._unjudged.add(scenario)
-        return drawn + self._tours(drawn, rng)
-
-    def _prepared(self, stimuli: Iterable[Stimulus]) -> list[Scenario]:
-        return self.bench.prepare([Scenario(each, self.given) for each in stimuli])
-
-    def _tours(self, drawn: Sequence[Scenario], rng: np.random.Generator) -> list[Scenario]:
-        """Each nonlinear block's pins driven over all that they reached.
-
-        The exam will do the like, and failing there costs a second search. Near a fold it will not.
-        """
-        moving = [s for s in self.own if isinstance(s.stimulus.analysis, Tran)]
-        if not moving or self._unjudged or self.given.band is None:
-            return []
-        base, tours = moving[0], []
-        assert isinstance(base.stimulus.analysis, Tran)
-        edge = fastest_tour(base.stimulus.analysis.stop, self.given.band)
-        runs = [self.bench.reference(s).outcome for s in (*moving, *drawn) if _is_plain(s)]
-        for k, sites in enumerate(base.sites if base.stimulus.block is None else ()):
-            pins = self.bench.originals[k].pins
-            if sites and not self.bench.originals[k].is_linear:
-                volts = np.hstack([run.volts(site.pins) for run in runs for site in sites])
-                known = pin_ohms(runs[0], [node for node in sites[0].pins if node != GROUND])
-                ohms = {a: known[b] for a, b in zip(pins, sites[0].pins, strict=True) if b in known}
-                if np.ptp(volts, axis=1).any():
-                    tour = Tour(self.given, k, Region.reached_by(pins, volts), ohms, rng)
-                    tours += self._laps(tour, edge, rng)
-        return tours
-
-    def _laps(self, tour: Tour, edge: float, rng: np.random.Generator) -> list[Scenario]:
-        """At the bench's pace, at rest and, without live parameters, at the paces between."""
-        # The voltage of a cold junction, put across a hot one, is the hardest case.
-        box = self.given.box(static := tour.at_rest())
-        resting = self._prepared(map(static.at, box.corners(2, rng)) if box else [static])
-        edges = [edge]
-        if resting and not box:
-            edges = tour_edges(edge, self.bench.reference(resting[0]).outcome)
-        return self._prepared(tour.in_time(x, together=x == edges[0]) for x in edges) + resting
-
-    def _around(self, base: Scenario, rng: np.random.Generator) -> list[Stimulus]:
-        stimulus, analysis = base.stimulus, base.stimulus.analysis
-        seen, outside = self.bench.reference(base).outcome, self.given.outside(stimulus)
-        around = Variations(stimulus, outside, seen, self.given.pins(stimulus))
-        if self._is_linear:
-            if isinstance(analysis, Ac):
-                return [around.rebiased(_MARGIN, rng)]
-            return [around.transient("steps", _MARGIN, rng)] if around.signals else []
-        if not isinstance(analysis, Tran):
-            moves = any(isinstance(each.stimulus.analysis, Tran | Dc) for each in self.own)
-            count = 0 if moves and isinstance(analysis, Op) else 2
-            return [around.rebiased(_MARGIN, rng) for _ in range(count)]
-        drawn = [around.transient(style, _MARGIN, rng) for style in _STYLES[: self._affordable()]]
-        band = bench_band([each.source for each in base.circuit.sources], [analysis])
-        if around.signals and band is not None:
-            drawn.append(around.at_rest(_MARGIN, rng))
-            slowest = 0.3 / analysis.stop
-            drawn += around.small_signals(np.geomspace(slowest, band[1], 8))
-            # No transient shows what is slower than the bench, so these enter the basis too.
-            drawn += (slow := around.small_signals(np.geomspace(band[0], slowest, 5)[:-1]))
-            self._slow.update(slow)
-        return drawn
-
-    def _affordable(self) -> int:
-        """More runs give a better basis at the same order, so small circuits get more."""
-        runs = [self.bench.reference(scenario).outcome for scenario in self.own]
-        work = sum(run.closed.system.A.nnz * len(run.waveforms.axis) for run in runs)
-        return int(np.clip(_TRAINING_WORK / max(work, 1), _FEWEST_RUNS, len(_STYLES)))
-
-    def _is_near(self, scenario: Scenario, base: Scenario) -> bool:
-        pins = base.stimulus.watch.pins
-        found, seen = (abs(self.bench.reference(s).outcome.volts(pins)) for s in (scenario, base))
-        return bool(found.max(initial=0.0) <= FAR * seen.max(initial=0.0))
-
-
-def _is_plain(scenario: Scenario) -> bool:
-    """Whether it runs the bench in one of its own analyses."""
-    return scenario.stimulus.slack == 1 and scenario.stimulus.block is None
+        return Drawn(self.given, self.bench, self.own)
 
 
 def _thinned(stimulus: Stimulus) -> Stimulus:

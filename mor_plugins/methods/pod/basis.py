@@ -33,7 +33,7 @@ _FIRST_MODES = 30  # are found at once, which is enough for most blocks
 _KRYLOV_POINTS = 4  # frequencies of the small signals: one or two in each decade that matters
 _KRYLOV_WEIGHT = 0.1  # of a pin's swing: the runs show most of what these signals do already
 _MOST_STORED = 30.0  # times what a run dissipates: more is the ringing of a resonance
-_MOST_RESTS = 6  # operating points, each of which costs a factorization for each frequency
+_MOST_RESTS = 14  # operating points, each of which costs a factorization for each frequency
 _SLOW = 1e-2  # of the typical rate: at rest, a state that nothing else holds counts as this slow
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ log = logging.getLogger(__name__)
 
 _LARGEST_ORDER = 150  # Every device reads every state, so beyond this none is faster.
 _FAR_STRIDE, _NEAR_STRIDE = 1.5, 1.25  # of the order, far from the tolerance and near it
-_FINE_STRIDE = 1.06  # of the order, between one that failed and one that passed
+_FINE_STRIDE = 1.06  # of a size, between one that failed and one that passed
 _PLATEAU = 0.2  # Above this error a model has captured nothing yet, which is no sign of a floor.
 _WORTHWHILE = 0.97  # of the best cost so far: a smaller gain is not worth a simulation
+_FEWER_DEVICES = 0.75  # of a sample that passes are tried next
 _MORE_DEVICES = 1.1, 1.5  # the least and the most growth from a sample that fails to the next
 _NEGLIGIBLE = 2e-6  # seconds in a step: half of what ngspice takes with no circuit at all
 _NEAR = 10  # times the tolerance: from here on, an error may be that of the sample
@@ -179,17 +181,21 @@ class _Search:
             most = ample(projection := self._projection(order), self._fit_tol)
         except UnsupportedError:
             return False
-        if self._errors.get((order, most)) != before.error:
+        if not (is_first := self._errors.get((order, most)) == before.error):
             most = self._most_that_gain(order, most, before)
         if most < 0 or not self._passes(order, most):
             return False
         # From below again, as for the orders.
-        count = projection.needed(_SCANT * self._fit_tol, most)
+        count = int(_FEWER_DEVICES * most)
+        if is_first:
+            count = min(
+                count, ceil(_FEWER_DEVICES * projection.needed(_SCANT * self._fit_tol, most))
+            )
         while count and self._passes(order, count):
             if self.is_negligible:
                 return True
-            most, count = count, count // 2
-        while count < most and not self._passes(order, count):
+            most, count = count, int(_FEWER_DEVICES * count)
+        while count * _FINE_STRIDE < most and not self._passes(order, count):
             growth = np.clip((self.last_error / self.tol) ** (1 / 4), *_MORE_DEVICES)
             count = max(count + 1, min(int(count * growth), (count + most) // 2))
         return self.closest is not before
@@ -218,14 +224,15 @@ class _Search:
         return with_plain_pins(model, self.study.speeds[1], self.tol)
 
     def _passes(self, order: int, count: int) -> bool:
-        return self._error(order, count) <= self.tol
+        return self._error(order, count, moves=True) <= self.tol
 
-    def _error(self, order: int, count: int) -> float:
+    def _error(self, order: int, count: int, moves: bool = False) -> float:
+        """Moving the devices takes time, and gains little where they are plenty."""
         if (order, count) not in self._errors:
             projection = self._projection(order)
-            model = self._lightened(
-                projection.tuned(projection.sample(count), _AMPLE * self._fit_tol)
-            )
+            sample, enough = projection.sample(count), _AMPLE * self._fit_tol
+            model = projection.tuned(sample, enough) if moves else projection.weighted(sample)
+            model = self._lightened(model)
             error = self._errors[order, count] = self.goal.measure(model)
             log.info("order %d with %d devices: error %.1e", order, count, error)
             found = Candidate(model, error, cost(realized(model)) if error <= self.tol else np.inf)

@@ -16,8 +16,9 @@ from mor_plugins.methods.pod.small_signals import (
     Admittances,
     Groups,
     Rest,
+    Slopes,
     all_feeds,
-    tangents,
+    slopes_at,
 )
 from mor_plugins.simulation.laws import law_values
 from mor_plugins.systems.nonlinear import NonlinearSystem
@@ -40,6 +41,7 @@ class Forces:
     def __init__(self, study: Study, basis: np.ndarray, system: NonlinearSystem) -> None:
         self.study, self.basis, self.system = study, basis, system
         self.feeds = all_feeds(system.devices)
+        self._stores = any(group.law.charge != ZERO for group in system.devices)
         self._Z = study.coordinates(basis, study.states[:, study.few])
         self._runs = study.run_of[study.few]
         self.away = _centred(self._Z, self._runs) * study.few_weights
@@ -53,13 +55,14 @@ class Forces:
         ]
         laws = self._laws(system.devices)
         self._weights = self._tamed(*laws)
-        self.values, self._at_rest = self._values(system.devices, *laws)
+        self._slopes = slopes_at(study, self._rests, system.devices)
+        self.values, self._at_rest = self._values(self._slopes, *laws)
         if not (abs(self.values) < OVERFLOW).all():
             raise UnsupportedError("a device law overflows")
 
     def fit(self) -> Fit:
         """Its residual is about the error that a sample causes, as a share of the swing."""
-        parts = self._parts(self.system.devices, self.values, self._at_rest)
+        parts = self._parts(self.feeds, self._slopes, self.values, self._at_rest)
         ends = np.cumsum([len(F) * values.shape[1] for F, values in parts])[:-1]
 
         def correlate(residual: np.ndarray) -> np.ndarray:
@@ -77,19 +80,22 @@ class Forces:
 
     def parts(self, groups: Groups) -> list[Part]:
         """What the columns of the fit would be for other devices on the same states."""
-        return self._parts(groups, *self._values(groups, *self._laws(groups)))
+        slopes = slopes_at(self.study, self._rests, groups)
+        return self._parts(all_feeds(groups), slopes, *self._values(slopes, *self._laws(groups)))
 
-    def _parts(self, groups: Groups, values: np.ndarray, at_rest: np.ndarray) -> list[Part]:
-        feeds, parts = all_feeds(groups), []
+    def _parts(
+        self, feeds: np.ndarray, slopes: Slopes, values: np.ndarray, at_rest: np.ndarray
+    ) -> list[Part]:
+        parts = []
         for (norm, mixtures), each in zip(self._scales, (values, at_rest), strict=False):
             parts.append((norm @ feeds, each @ mixtures))
         parts += [(norm @ feeds, values[:, among] @ X) for norm, among, X in self._driven_scales]
-        ports = self._admittances.shares(groups)
+        ports = self._admittances.shares(feeds, slopes)
         return [*parts, (np.full((1, len(ports)), _PORT_WEIGHT), ports)]
 
     @cached_property
     def _admittances(self) -> Admittances:
-        return Admittances(self.study, self.system, self._rests)
+        return Admittances(self.study, self.system, self._slopes)
 
     @cached_property
     def _scales(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -105,7 +111,7 @@ class Forces:
         Each such run has its norm of the feeds, its columns of `values`, and their mixtures.
         """
         study, scales, runs = self.study, [], self._runs
-        if any(group.law.charge != ZERO for group in self.system.devices):
+        if self._stores:
             runs = np.r_[runs, runs[~study.is_static[study.few]]]
         for run, amperes in study.allowed_amperes.items():
             among, snapshots = np.flatnonzero(runs == run), study.few[self._runs == run]
@@ -156,7 +162,7 @@ class Forces:
             self.study.few_weights / np.maximum(np.where(is_usable, excess, np.inf), 1)
         )
 
-    def _values(self, groups: Groups, currents: np.ndarray, charges: np.ndarray) -> Part:
+    def _values(self, slopes: Slopes, currents: np.ndarray, charges: np.ndarray) -> Part:
         """A row per device: its currents and charge rates in the runs, and its small signals.
 
         Then its currents at rest alone.
@@ -165,12 +171,13 @@ class Forces:
         currents, charges = (np.where(weights > 0, each, 0.0) for each in (currents, charges))
         currents, is_static = currents * weights, study.is_static[study.few]
         values = [currents]
-        if stores := any(group.law.charge != ZERO for group in groups):
+        if self._stores:
             charges = _centred(charges, self._runs, weights == study.few_weights) * weights
             values.append(study.rate * charges[:, ~is_static])
-        for z, run, moves in self._rests:
-            slopes, capacitances = tangents(z, study.laws.in_runs(groups, run), moves)
-            values += [slopes, study.rate * capacitances][: 1 + stores]
+        for rest, siemens, farads in zip(self._rests, *slopes, strict=True):
+            values.append(siemens @ rest.moves)
+            if self._stores:
+                values.append(study.rate * farads @ rest.moves)
         return np.hstack(values), currents[:, is_static]
 
 

@@ -15,7 +15,8 @@ from netlist.devices import Devices, argument
 from netlist.expr import ZERO, Expr, derivative
 
 OVERFLOW = 1e100  # amperes: a fit squares such values and sums them
-_FREQUENCIES = 4  # at which the admittances at the pins are fitted
+# The admittances are fitted at so many frequencies. With fewer, moved devices fit only those.
+_PER_DECADE, _FREQUENCIES = 1.5, (4, 12)
 _LOAD = 1e-2  # of a pin's own admittance: what a bench is taken to add to it at the least
 _MOST_PORTS = 10  # Beyond so many pins, mixtures of them stand for all.
 
@@ -28,6 +29,13 @@ class Rest(NamedTuple):
     z: np.ndarray
     run: int
     moves: np.ndarray
+
+
+class Slopes(NamedTuple):
+    """Derivatives by the states, for each operating point and each device."""
+
+    currents: np.ndarray
+    charges: np.ndarray
 
 
 class _Probe(NamedTuple):
@@ -46,50 +54,46 @@ class _Probe(NamedTuple):
 class Admittances:
     """Of `system`, a projection of the study's block that still has every device."""
 
-    def __init__(self, study: Study, system: NonlinearSystem, rests: Sequence[Rest]) -> None:
-        self.study, self.system, self.rests = study, system, rests
-        self._pins, feeds = len(study.block.pins), all_feeds(system.devices)
-        self._pencils = []
-        for rest in rests:
-            slopes, capacitances = self._slopes(rest, system.devices)
-            self._pencils.append(
-                (dense(system.E) + feeds @ capacitances, feeds @ slopes - dense(system.A))
-            )
-        self._probes = [list(self._probes_of(E, G)) for E, G in self._pencils]
-        self._is_usable = (abs(self._shares(system.devices)) < OVERFLOW).all(axis=0)
+    def __init__(self, study: Study, system: NonlinearSystem, slopes: Slopes) -> None:
+        self.study, self._pins, feeds = study, len(study.block.pins), all_feeds(system.devices)
+        self._E = dense(system.E) + feeds @ slopes.charges
+        self._G = feeds @ slopes.currents - dense(system.A)
+        self._probes = [list(self._probes_of(*each)) for each in zip(self._E, self._G, strict=True)]
+        self._is_usable = (abs(self._shares(feeds, slopes)) < OVERFLOW).all(axis=0)
 
-    def shares(self, groups: Groups) -> np.ndarray:
+    def shares(self, feeds: np.ndarray, slopes: Slopes) -> np.ndarray:
         """A row for each device, with its share in the admittances, relative to them.
 
         A small signal is judged by its own size, however little of a run's current it is.
         """
-        return self._shares(groups)[:, self._is_usable]
+        return self._shares(feeds, slopes)[:, self._is_usable]
 
     def felt_at_pins(self, s: float) -> np.ndarray | None:
         """How much of a current into each state comes out at each pin, if all are held."""
-        E, G = self._pencils[0]
         try:
-            felt = _driven((s * E + G).T, self._pins)
+            felt = _driven((s * self._E[0] + self._G[0]).T, self._pins)
         except np.linalg.LinAlgError:
             return None
         return felt if felt.size and np.isfinite(felt).all() else None
 
-    def _shares(self, groups: Groups) -> np.ndarray:
-        feeds = all_feeds(groups)
+    def _shares(self, feeds: np.ndarray, slopes: Slopes) -> np.ndarray:
         shares = [np.zeros((feeds.shape[1], 0))]
-        for rest, probes in zip(self.rests, self._probes, strict=True):
-            slopes, capacitances = self._slopes(rest, groups)
+        # The bench's own operating point counts as much as all the others together.
+        weights = np.full(len(self._probes), max(len(self._probes) - 1, 1) ** -0.5)
+        weights[0] = 1.0
+        for weight, probes, siemens, farads in zip(weights, self._probes, *slopes, strict=True):
             for s, right, left, even, across in probes:
-                sent, felt = (slopes + s * capacitances) @ right, feeds.T @ left
+                sent, felt = (siemens + s * farads) @ right, weight * feeds.T @ left
                 pairs = (felt @ even)[:, :, None] * (sent @ even)[:, None]
                 shares.append(pairs.reshape(len(sent), -1))
                 shares += [(felt[:, i] * sent[:, j] / size)[:, None] for i, j, size in across]
-        return np.asarray(np.hstack(shares) / np.sqrt(_FREQUENCIES * len(self.rests)))
+        return np.asarray(np.hstack(shares))
 
     def _probes_of(self, E: np.ndarray, G: np.ndarray) -> Iterator[_Probe]:
         p, (slowest, fastest) = self._pins, self.study.speeds
         nets = self.study.nets[:p]
-        for s in np.geomspace(slowest, fastest, _FREQUENCIES) if p else ():
+        count = int(np.clip(_PER_DECADE * np.log10(fastest / slowest), *_FREQUENCIES))
+        for s in np.geomspace(slowest, fastest, count) if p else ():
             K = s * E + G
             try:
                 right, left = _driven(K, p), _driven(K.T, p)
@@ -99,9 +103,6 @@ class Admittances:
                 continue
             pairs = np.argwhere((nets[:, None] != nets) & (Y != 0))[: _MOST_PORTS**2]
             yield _Probe(s, right, left, even, [(i, j, abs(Y[i, j])) for i, j in pairs])
-
-    def _slopes(self, rest: Rest, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-        return tangents(rest.z, self.study.laws.in_runs(groups, rest.run), np.eye(len(rest.z)))
 
 
 def all_feeds(groups: Groups) -> np.ndarray:
@@ -120,18 +121,17 @@ def _evening(Y: np.ndarray) -> np.ndarray:
     return np.asarray(scale[:, None] * turn / np.sqrt(abs(sizes) + _LOAD))[:, :_MOST_PORTS]
 
 
-def tangents(
-    z: np.ndarray, groups: Sequence[Devices], moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first-order changes of the currents and the charges from z along each of `moves`."""
-    currents = [_tangent(group, group.law.current, z, moves) for group in groups]
-    charges = [_tangent(group, group.law.charge, z, moves) for group in groups]
-    return np.vstack(currents), np.vstack(charges)
+def slopes_at(study: Study, rests: Sequence[Rest], groups: Groups) -> Slopes:
+    Z = np.column_stack([rest.z for rest in rests])
+    groups = study.laws.in_runs(groups, np.array([rest.run for rest in rests]))
+    currents = [_gradients(group, group.law.current, Z) for group in groups]
+    charges = [_gradients(group, group.law.charge, Z) for group in groups]
+    return Slopes(np.concatenate(currents, axis=1), np.concatenate(charges, axis=1))
 
 
-def _tangent(group: Devices, law: Expr, z: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    total = np.zeros((len(group), moves.shape[1]))
+def _gradients(group: Devices, law: Expr, Z: np.ndarray) -> np.ndarray:
+    total = np.zeros((Z.shape[1], len(group), len(Z)))
     for k, R in enumerate(group.reads):
         if (slope := derivative(law, argument(k).name)) != ZERO:
-            total += group.evaluate(slope, z)[:, None] * (R @ moves)
+            total += group.evaluate(slope, Z).T[:, :, None] * R
     return total

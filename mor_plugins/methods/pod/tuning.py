@@ -20,9 +20,11 @@ from netlist.devices import Devices
 _FAINT = 1e-6  # of the widest spread of the devices: a narrower one is rounding
 _NUDGE = 1e-6  # of a spread, for the derivatives
 _PULL = 0.02  # of the residual: what a move by one spread must save, so that none strays far
-_MOST_SETTINGS = 1500  # A step costs the cube of their number.
+# A step costs the cube of the number of settings. In a larger sample, each device moves in only the
+# directions in which they spread most.
+_MOST_SETTINGS = 700
 _FEWEST_STEPS, _MOST_STEPS = 4, 12  # The first steps are damped, and say little of the later ones.
-_PROGRESS = 0.95  # A step must cut the residual to this for another to follow.
+_PROGRESS = 0.9  # A step must cut the residual to this for another to follow.
 _FIRST_DAMPING, _MOST_DAMPING, _DAMPING_STEP = 1e-3, 1e3, 8.0
 
 
@@ -52,14 +54,14 @@ class _Cloud:
             away = inside - inside.mean(axis=0)
             scaled = (away * swings).reshape(len(inside), -1)
             sizes, turn = la.eigh(scaled.T @ scaled)
-            wide = np.flatnonzero(sizes > _FAINT**2 * sizes[-1])[-len(swings) :]
+            wide = np.flatnonzero(sizes > _FAINT**2 * sizes[-1])[::-1][: len(swings)]
             mixtures = scaled @ turn[:, wide] / np.sqrt(sizes[wide] * len(inside))
             self.directions = np.tensordot(mixtures.T, away, 1)
 
     def devices(self, chosen: np.ndarray, settings: np.ndarray) -> Devices:
         """Each row of `settings` has the logarithm of a weight, and a move in each direction."""
         moves = settings[:, 1:] * self.is_inside[chosen, None]
-        points = self.points[chosen] + np.tensordot(moves, self.directions, 1)
+        points = self.points[chosen] + np.tensordot(moves, self.directions[: moves.shape[1]], 1)
         points *= self.gains[chosen, :, None]
         weights, picked = np.exp(settings[:, 0]), self.group.select(chosen)
         reads = tuple(points[:, k] for k in range(len(picked.reads)))
@@ -72,9 +74,9 @@ class _Layout:
 
     def __init__(self, clouds: Sequence[_Cloud], picks: Sequence[Pick]) -> None:
         self.picks = [(clouds[pick.group], pick.chosen) for pick in picks]
-        starts = []
+        starts, most = [], max(_MOST_SETTINGS // sum(len(pick.chosen) for pick in picks) - 1, 0)
         for group, chosen, weights in picks:
-            moves = np.zeros((len(chosen), len(clouds[group].directions)))
+            moves = np.zeros((len(chosen), min(len(clouds[group].directions), most)))
             starts.append(np.column_stack([np.log(weights), moves]))
         self.start = np.concatenate([each.ravel() for each in starts])
         self._ends = np.cumsum([each.size for each in starts])[:-1]
@@ -122,7 +124,7 @@ class Tuner:
         layout = _Layout(self.clouds, picks)
         now, damping = self._trial(layout, layout.start), _FIRST_DAMPING
         for count in range(1, _MOST_STEPS + 1):
-            if not now.size > enough or len(now.x) > _MOST_SETTINGS:
+            if not now.size > enough:
                 break
             before = now.size
             now, damping = self._step(layout, now, damping)
