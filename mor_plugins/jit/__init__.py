@@ -113,6 +113,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return function if _IS_OFF else _Kernel(function)
 
 
+def ready(value: tuple) -> Any:
+    """What stands for a named tuple in calls of kernels, and spares each the packing of it."""
+    return value if _IS_OFF else arguments.Ready(value)
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """A part of kernels, never called from Python."""
     return function if _IS_OFF else _Part(function)

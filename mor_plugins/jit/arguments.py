@@ -11,6 +11,14 @@ import numpy as np
 _DOUBLE, _WORD = struct.Struct("d"), struct.Struct("q")
 
 
+class Ready:
+    """A named tuple that is packed once, for many calls. Its arrays may change their contents."""
+
+    def __init__(self, value: tuple) -> None:
+        self.value, self.kinds, self.words = value, list[Any](), list[int]()
+        _append((value,), self.kinds, self.words)
+
+
 def packed(values: tuple) -> tuple[tuple, bytes]:
     """What kinds of value these are, and their words. An array has its address and its shape."""
     kinds: list[Any] = []
@@ -32,6 +40,9 @@ def _append(values: tuple, kinds: list[Any], words: list[int]) -> None:
                 raise TypeError("a kernel takes only contiguous arrays")
             kinds += type(value), value.dtype, value.ndim
             words += _address(value), *value.shape
+        elif isinstance(value, Ready):
+            kinds += value.kinds
+            words += value.words
         elif isinstance(value, tuple):
             kinds.append(value._fields)  # type: ignore[attr-defined]
             _append(value, kinds, words)

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, lower_getattr_generic, models, register_model
 
+from mor_plugins.jit.arguments import Ready
 from mor_plugins.jit.lanes import Lanes
 from mor_plugins.jit.vectors import Rows
 
@@ -59,6 +60,8 @@ def unpacking(values: tuple) -> Any:
 
 
 def _type_of(value: Any) -> Any:
+    if isinstance(value, Ready):
+        return _type_of(value.value)
     if isinstance(value, Lanes):
         return Rows(numba.from_dtype(value.dtype))
     if isinstance(value, np.ndarray):

@@ -60,8 +60,7 @@ class Engine:
             net = layout.net or layout.pivot(alpha, is_guess=True)
             for _ in range(12):
                 net.flags[newton.STALE] = 1
-                weights = 1 / self._tolerance(x)
-                status = newton.newton(net, x, float(alpha), b, 0.0, weights, iterations)
+                status = layout.iterate(x, alpha, b, self._tolerance(x), iterations)
                 trusted = net.flags[newton.TRUST_PIVOTS] == newton.TRUSTED
                 net.flags[newton.TRUST_PIVOTS] = newton.AGED
                 if status == newton.REPIVOT:

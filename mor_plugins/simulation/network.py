@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from mor_plugins.jit import ready
 from mor_plugins.jit.lanes import WIDTH
 from mor_plugins.simulation import lu, newton
 from mor_plugins.simulation.laws import compile_laws
@@ -49,6 +50,7 @@ class Layout:
         self._shunted, self._shunt_places = states, np.flatnonzero(is_shunted)
         self._unshunted = -a[self._shunt_places]
         self.net: Network | None = None
+        self._ready_laws, self._ready_net = (ready(self.laws), ready(self._reads)), None
 
     def _coupled(self) -> Packed:
         """Has an entry wherever a device reads one state and feeds the equation of another."""
@@ -63,7 +65,7 @@ class Layout:
     def evaluate(self, x: np.ndarray, time: float = 0.0) -> None:
         """Put the laws' values and slopes at x into `laws`."""
         if len(self.laws.current):
-            newton.evaluate(self.laws, self._reads, np.ascontiguousarray(x), float(time), False)
+            newton.evaluate(*self._ready_laws, np.ascontiguousarray(x), float(time), False)
 
     def charge(self, x: np.ndarray) -> np.ndarray:
         self.evaluate(x)
@@ -111,7 +113,7 @@ class Layout:
             self._patience(pattern, alpha),
         )
         flags[newton.TRUST_PIVOTS] = newton.GUESSED if is_guess else newton.TRUSTED
-        kept = 1 if len(laws.at) else _MOST_NUMBERS // (WIDTH * len(pattern.index))
+        kept = 1 if len(laws.at) or not alpha else _MOST_NUMBERS // (WIDTH * len(pattern.index))
         shelf = np.zeros((min(max(kept, 1), _MOST_KEPT), 2))
         self.net = Network(
             self._E,
@@ -128,7 +130,14 @@ class Layout:
             scratch,
             shelf,
         )
+        self._ready_net = ready(self.net)
         return self.net
+
+    def iterate(
+        self, x: np.ndarray, alpha: float, b: np.ndarray, tolerance: np.ndarray, most: int
+    ) -> int:
+        """Newton's method at time 0, in place, with the pivots chosen last. Returns its status."""
+        return int(newton.newton(self._ready_net, x, float(alpha), b, 0.0, 1 / tolerance, most))
 
     def _patience(self, pattern: lu.Pattern, alpha: float) -> float:
         """The number of Newton's iterations that cost as much as one factorization."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 from netlist.expr import TIME, ZERO, Call, Const, Expr, Var, walk
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Program:
     """The slots are the inputs, then the outputs, and then `others`.
 
     Each of those is an expression of parameters alone, or None for a temporary value.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from mor_plugins.jit import inlined, inner
 from mor_plugins.jit.lanes import aligned_zeros
 from mor_plugins.simulation.elementary import exp, log
-from mor_plugins.simulation.program import program_of
+from mor_plugins.simulation.program import Program, program_of
 from netlist.expr import Const, Expr, evaluate
 from netlist.expr.tree import OPERATIONS
 
@@ -64,14 +65,12 @@ class TapeBuilder:
             values = np.broadcast_to(evaluate(value, params), count)
             varies = bool((values != values[0]).any())
             places.append((self._store(values if varies else values[:width]), int(varies)))
-        rows = []
-        for op, slots in program.steps:
-            padded = slots + slots[:1] * (4 - len(slots))
-            rows.append([(_CODES[op], 0), (0, 0), *(places[slot] for slot in padded)])
-        if rows:
-            starts, table = np.arange(0, count, CHUNK), np.array(rows)
-            code = table[:, :, 0] + starts[:, None, None] * table[:, :, 1]
-            code[:, :, 1] = np.minimum(CHUNK, count - starts)[:, None]
+        if program.steps:
+            starts, (codes, slots) = np.arange(0, count, CHUNK), _table(program)
+            offsets, advances = np.array(places).T[:, slots]
+            code = np.empty((len(starts), len(codes), 6), dtype=np.int64)
+            code[:, :, 0], code[:, :, 1] = codes, np.minimum(CHUNK, count - starts)[:, None]
+            code[:, :, 2:] = offsets + starts[:, None, None] * advances
             self._code.append(code.reshape(-1, 6))
 
     def build(self) -> Tape:
@@ -85,6 +84,13 @@ class TapeBuilder:
         self._stored.append((first, values))
         self._size = first + len(values)
         return first
+
+
+@lru_cache(maxsize=256)
+def _table(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's code, and its four slots. The result's stands in for a missing operand."""
+    padded = [slots + slots[:1] * (4 - len(slots)) for _, slots in program.steps]
+    return np.array([_CODES[op] for op, _ in program.steps]), np.array(padded)
 
 
 @inner
