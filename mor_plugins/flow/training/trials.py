@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _BENCH_SHARE = 0.7
 # A sweep is thinned to so many points. The exam runs them all, and sends back those that matter.
 _AC_POINTS, _DC_POINTS, _WORST_POINTS = 200, 60, 12
 _SMALL_SHARE = 0.05  # of a swing: enough to rank among the other snapshots, and still linear
+_MOST_REMEASURED = 3  # candidates, for advice: each may take every run of the training
 _HOPELESS = 2.0  # Even a drift by half a period errs by no more than about the swing.
 
 
@@ -163,8 +165,11 @@ class Trials:
         """
         closest, least = [], _HOPELESS
         scenarios = [s for s in self._judged() if s.sites[block]] if block in self.misses else []
-        for error, models in sorted(self.misses.get(block, []), key=lambda miss: miss[0]):
-            if error < least and cost(models[block]) < cost(self.bench.originals[block]):
+        budget = cost(self.bench.originals[block])
+        misses = sorted(self.misses.get(block, []), key=lambda miss: miss[0])
+        cheaper = (miss for miss in misses if cost(miss[1][block]) < budget)
+        for error, models in islice(cheaper, _MOST_REMEASURED):
+            if error < least:
                 runs = []
                 for scenario in scenarios:
                     overlay = self.bench.overlay(scenario, models)
