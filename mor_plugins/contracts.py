@@ -59,6 +59,7 @@ class Goal:
     start         A block's state at its operating point, if that is not zero.
     held          Which of a block's pins a voltage source holds, if any.
     bench_runs()  Those of the training runs that the user's own bench gave.
+    only_sweeps   Whether that bench has no transient, so that a miss in it lies within the band.
     """
 
     order: int | None = None
@@ -77,6 +78,7 @@ class Goal:
     start: np.ndarray | None = None
     held: np.ndarray | None = None
     bench_runs: Callable[[], Sequence[Trajectory]] = tuple
+    only_sweeps: bool = False
 
     @property
     def has_stimuli(self) -> bool:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from block_cases import AWKWARD, BAND, RC, RLC, block, gap, line, mesh, voltages, written
@@ -171,3 +173,12 @@ def test_a_floating_node_does_not_load_the_rest_of_its_block_in_the_search(tmp_p
         case.bench(bench.replace("300n", "9u").replace("0.5u", "2u"), "small.sub")
     )
     assert run["v(b)"][-1] == pytest.approx(5 * passed / (4 + 0.1 * passed), rel=1e-2)
+
+
+def test_what_a_sweep_magnifies_is_mended_within_the_band():
+    full = block(line("a", "b", 70, ohms=10, henries=1e-7))
+    error = PortError(full, BAND)
+    goal = Goal(tol=1e-3, band=BAND, measure=lambda model: 100 * error(model), has_bench=True)
+    model = prima(full, replace(goal, only_sweeps=True)).model
+    assert gap(full, written(model), np.array([100.0, 300.0]), HERTZ) < 2e-5
+    assert model.order < 16 < prima(full, goal).model.order

@@ -49,6 +49,7 @@ class Task:
     own_runs: Callable[[], Sequence[Trajectory]] | None = None
     plain_rc: bool = False
     has_noise_analysis: bool = False
+    only_sweeps: bool = False
 
     @cached_property
     def port_error(self) -> LivePortError:
@@ -73,6 +74,7 @@ class Task:
         goal = replace(goal, measure=self._error, cost=self._cost, start=self.start, held=self.held)
         if self.training is not None and self.own_runs is not None:
             goal = replace(goal, training=cache(self.training), bench_runs=self.own_runs)
+        goal = replace(goal, only_sweeps=self.only_sweeps)
         return replace(goal, has_bench=self.judge is not None, plain_rc=self.plain_rc)
 
     def _error(self, model: Multiport) -> float:

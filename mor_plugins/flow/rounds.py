@@ -186,7 +186,7 @@ class Rounds:
         if k not in self.judged:
             return task
         kinds = [each.analysis.kind for each in self.given.bench if block.sites]
-        task = replace(task, has_noise_analysis="noise" in kinds)
+        task = replace(task, has_noise_analysis="noise" in kinds, only_sweeps="tran" not in kinds)
         own_runs = partial(trials.own_trajectories, k)
         return replace(task, training=partial(trials.trajectories, k), own_runs=own_runs)
 

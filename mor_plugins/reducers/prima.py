@@ -10,7 +10,8 @@ from mor_plugins.hooks import hookimpl
 from mor_plugins.measure.reference import Reference
 from mor_plugins.methods.blocks.bases import compressed, current_states, moments, split
 from mor_plugins.methods.blocks.congruence import Family
-from mor_plugins.methods.blocks.projection import Builder, project
+from mor_plugins.methods.blocks.projection import project
+from mor_plugins.methods.blocks.search import Builder
 from mor_plugins.options import HERTZ
 from mor_plugins.systems.linear import LinearSystem
 from mor_plugins.systems.multiport import Multiport

@@ -13,7 +13,6 @@ from __future__ import annotations
 import logging
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +74,11 @@ def in_sections(block: Multiport, joints: np.ndarray, goal: Goal) -> Reduced | N
         return None
 
     ranked = sections.sizes
-    model = cache(lambda count: sections.model(ranked[count - 1] if count else np.inf))
+    models: dict[int, Multiport] = {}
+
+    def model(count: int) -> Multiport:
+        found = sections.model(ranked[count - 1] if count else np.inf)
+        return models.setdefault(found.order, found)  # Errors and costs are kept by model.
 
     def ends_the_search(count: int) -> bool:
         if goal.exceeds_budget(model(count)):
