@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
+import exam_cases
 import numpy as np
 import pytest
 
@@ -33,9 +34,14 @@ def fresh(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", registry.offers("mor_reducers"))
-def test_our_reducers_conform(name):
+def test_our_reducers_conform(name, tmp_path):
     # Node elimination aims at low frequencies, and the sample of matrices is judged at all.
-    testing.check_reducer(name, error=0.3 if name == "ticer" else 0.1)
+    source = None
+    if name == "pod-nodal":  # The samples' devices are in series, which it refuses.
+        cells = exam_cases.line("n", "a", "b", 30, 100, 1e-9, "B{k} {node} 0 I=1m*sinh(V({node}))")
+        bench = "V1 s 0 SIN(0 1 2meg)\nRs s a 50\n.tran 5n 1u\n.print tran v(b)"
+        source = exam_cases.Case(tmp_path, "a b", cells).bench(bench)
+    testing.check_reducer(name, source=source, error=0.3 if name == "ticer" else 0.1)
 
 
 @pytest.mark.parametrize("name", registry.offers("mor_simulators"))

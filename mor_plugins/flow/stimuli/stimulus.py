@@ -41,6 +41,7 @@ _APART = 1.03  # Frequencies this far apart belong to two groups of a zoomed swe
 _SNAPSHOTS = 150  # of a run in time: enough to follow a dozen edges
 # A model takes the original's steps, so its tolerance only keeps Newton's bias out of the error.
 _FOLLOWING = 1 / 30
+_NEAR_ROUNDING = 1e-6  # of a swing, which at rest can be a millionth of the level
 
 
 class Resistor(NamedTuple):
@@ -223,15 +224,22 @@ class Stimulus:
         states = model.locate([f"v({pin})" for pin in pins]).tolist()
         model = replace(model, expected=dict(zip(states, original.volts(pins), strict=True)))
         try:
-            outcome = self.run(model, _FOLLOWING * rtol, follow=original)
-            finer = POINTS_PER_LONG_STEP if original.is_extrapolated else 1
-            if full.kind != "tran" or not hides_instability(
-                model, outcome.start, original.steps, finer
-            ):
-                return self.judge(full, outcome.waveforms)
+            outcome = self._following(model, original, rtol)
         except SimulationError:
-            pass
-        return self.failed(full)
+            return self.failed(full)
+        finer = POINTS_PER_LONG_STEP if original.is_extrapolated else 1
+        if full.kind == "tran" and hides_instability(model, outcome.start, original.steps, finer):
+            return self.failed(full)
+        return self.judge(full, outcome.waveforms)
+
+    def _following(self, model: Closed, original: Outcome, rtol: float) -> Outcome:
+        """Rounding can keep Newton's method from so tight a tolerance. Then the original's does."""
+        try:
+            return self.run(model, _FOLLOWING * rtol, follow=original)
+        except SimulationError:
+            if _FOLLOWING * rtol > _NEAR_ROUNDING:
+                raise
+        return self.run(model, rtol, follow=original)
 
     def judge(self, full: Waveforms, reduced: Waveforms) -> Overlay:
         if self.is_zoomed:

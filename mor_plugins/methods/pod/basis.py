@@ -15,7 +15,8 @@ from mor_plugins.linalg.factor import Factor
 from mor_plugins.linalg.pod import pod
 from mor_plugins.measure.waveform_error import AT_REST
 from mor_plugins.methods.pod.condensation import Condensation, without_series_nodes
-from mor_plugins.methods.pod.energy import current_swings, definite, mean_jacobians, typical_rate
+from mor_plugins.methods.pod.driven import Driven
+from mor_plugins.methods.pod.energy import definite, mean_jacobians, typical_rate
 from mor_plugins.methods.pod.followers import Followers, Rates, lagging
 from mor_plugins.methods.pod.laws import RunLaws
 from mor_plugins.methods.pod.structure import coordinates, kinds, nets, sides, with_firm_constraints
@@ -56,9 +57,6 @@ class Study:
         self.run_of = np.repeat(np.arange(len(runs)), [len(k) for k in picks])
         self.start, self.laws = self.states[:, 0], RunLaws(block.system, runs)
         self._prepare_norms(runs, band)
-        self.allowed_amperes = {
-            k: run.slack * current_swings(block, run) for k, run in enumerate(runs) if run.is_driven
-        }
 
         E, A = (sp.csr_array(M) for M in self.block.system.jacobians(self.start))
         self.lift = self._lift(E, A)
@@ -145,6 +143,9 @@ class Study:
         self.kept, self.inner = kept, np.setdiff1d(np.arange(len(self.start)), kept)
         self.energy = sp.csr_array(G + self.rate * E)
         self._weigh(runs, G)
+        self.driven = {
+            k: Driven.of(self.block, x, E, band) for k, x in enumerate(runs) if x.is_driven
+        }
         # A state that stores and dissipates nothing still needs some weight.
         diagonal = self.energy.diagonal()
         typical = np.mean(diagonal * self._swings**2) / self._swings**2

@@ -32,7 +32,7 @@ _NEGLIGIBLE = 2e-6  # seconds in a step: half of what ngspice takes with no circ
 _NEAR = 10  # times the tolerance: from here on, an error may be that of the sample
 _AMPLE = 0.1  # of the tolerance: what a sample of plenty may add to the error, by its own fit
 _CLOSER_FIT = 10  # The fit is made this much closer when more devices are tried.
-_SCANT = 4.0  # times the tolerance: a sample whose own fit is worse than this is not tried
+_SCANT = 4.0  # times the tolerance: thinning starts below the sample whose own fit is this
 
 
 class Candidate(NamedTuple):
@@ -90,7 +90,7 @@ class _Search:
         self.last_error = np.inf  # of the last model tried, and `_order_error` of the last order
         self._fit_tol, self._order_error = tol, np.inf
         self._projections: dict[int, Projection] = {}
-        self._errors: dict[tuple[int, int], float] = {}
+        self._errors: dict[tuple[int, int, bool], float] = {}
 
     @property
     def closest_error(self) -> float:
@@ -167,7 +167,7 @@ class _Search:
         """
         while self.tol < self._order_error < _NEAR * self.tol:
             closer = self._fit_tol / _CLOSER_FIT
-            error = self._error(order, ample(self._projection(order), closer))
+            error = self._error(order, ample(self._projection(order), closer), moves=True)
             if not error < max(PROGRESS * self._order_error, self.tol):
                 break
             self._fit_tol, self._order_error = closer, error
@@ -181,16 +181,14 @@ class _Search:
             most = ample(projection := self._projection(order), self._fit_tol)
         except UnsupportedError:
             return False
-        if not (is_first := self._errors.get((order, most)) == before.error):
-            most = self._most_that_gain(order, most, before)
-        if most < 0 or not self._passes(order, most):
-            return False
+        if before.error in (self._errors.get((order, most, moves)) for moves in (False, True)):
+            scant = projection.needed(_SCANT * self._fit_tol, most)
+        else:
+            scant = most = self._most_that_gain(order, most, before)
+            if most < 0 or not self._passes(order, most):
+                return False
         # From below again, as for the orders.
-        count = int(_FEWER_DEVICES * most)
-        if is_first:
-            count = min(
-                count, ceil(_FEWER_DEVICES * projection.needed(_SCANT * self._fit_tol, most))
-            )
+        count = min(int(_FEWER_DEVICES * most), ceil(_FEWER_DEVICES * scant))
         while count and self._passes(order, count):
             if self.is_negligible:
                 return True
@@ -228,16 +226,16 @@ class _Search:
 
     def _error(self, order: int, count: int, moves: bool = False) -> float:
         """Moving the devices takes time, and gains little where they are plenty."""
-        if (order, count) not in self._errors:
+        if (key := (order, count, moves)) not in self._errors:
             projection = self._projection(order)
             sample, enough = projection.sample(count), _AMPLE * self._fit_tol
             model = projection.tuned(sample, enough) if moves else projection.weighted(sample)
             model = self._lightened(model)
-            error = self._errors[order, count] = self.goal.measure(model)
+            error = self._errors[key] = self.goal.measure(model)
             log.info("order %d with %d devices: error %.1e", order, count, error)
             found = Candidate(model, error, cost(realized(model)) if error <= self.tol else np.inf)
             self.closest = min(filter(None, [self.closest, found]), key=self._rank)
-        self.last_error = self._errors[order, count]
+        self.last_error = self._errors[key]
         return self.last_error
 
     def _rank(self, candidate: Candidate) -> tuple[float, float]:

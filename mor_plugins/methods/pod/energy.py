@@ -7,10 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from mor_plugins.measure.waveform_error import QUIET
-from mor_plugins.systems.multiport import Multiport
 from mor_plugins.systems.nonlinear import NonlinearSystem
-from mor_plugins.systems.parametric import at_point
 from mor_plugins.systems.trajectory import Trajectory
 from netlist.devices import Devices, Matrix, argument
 from netlist.expr import ZERO, derivative
@@ -55,17 +52,3 @@ def typical_rate(E: Matrix, runs: Sequence[Trajectory], band: tuple[float, float
                 )
     low, high = 2 * np.pi * np.array(band or (1e-6, 1e15))
     return float(np.clip(max(rates) or high / 10, low, high))
-
-
-def current_swings(block: Multiport, run: Trajectory) -> np.ndarray:
-    """About what the error of each pin's current is divided by, in a run that drives the pins."""
-    form, p, X = at_point(block.system, run.point), len(block.pins), run.states
-    amperes, charges = -form.A[:p] @ X - form.B[:p] @ run.inputs, form.E[:p] @ X
-    for group in form.devices:
-        at_pins = group.select(np.unique(sp.csr_array(group.feeds)[:p].indices))
-        amperes += at_pins.feeds[:p] @ at_pins.evaluate(group.law.current, X, run.times)
-        charges += at_pins.feeds[:p] @ at_pins.evaluate(group.law.charge, X, run.times)
-    if len(run.times) > 1:
-        amperes[:, 1:] += np.diff(charges) / np.diff(run.times).clip(1e-300)
-    swings = np.ptp(amperes, axis=1)
-    return np.asarray(np.maximum(swings, QUIET * swings.max(initial=0.0)))

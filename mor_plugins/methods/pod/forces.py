@@ -31,7 +31,6 @@ _FEWEST_MIXTURES = 50  # of the snapshots: with fewer, a sample fits them and no
 _PORT_WEIGHT = 0.3
 _CREST = 3.0  # An error is judged by its peak, which is about this times its root mean square.
 
-
 Part = tuple[np.ndarray, np.ndarray]  # a column and a row for each device, whose product it gives
 
 
@@ -113,14 +112,14 @@ class Forces:
         study, scales, runs = self.study, [], self._runs
         if self._stores:
             runs = np.r_[runs, runs[~study.is_static[study.few]]]
-        for run, amperes in study.allowed_amperes.items():
-            among, snapshots = np.flatnonzero(runs == run), study.few[self._runs == run]
-            s = 0.0 if study.is_static[snapshots[0]] else study.rate
-            if not amperes.all() or (felt := self._admittances.felt_at_pins(s)) is None:
+        for run, (rate, amperes) in study.driven.items():
+            if not amperes.all() or (felt := self._admittances.felt_at_pins(rate)) is None:
                 continue
             weight = la.norm(study.few_weights[self._runs == run]) / _CREST
-            norm = felt.T / (weight * amperes[:, None])
-            scales.append((norm, among, self._mixtures(norm, self.values[:, among])))
+            norm, among = felt.T / (weight * amperes[:, None]), np.flatnonzero(runs == run)
+            paces = np.where(among < len(self._runs), 1.0, rate / study.rate)  # of the charges
+            mixtures = self._mixtures(norm, self.values[:, among] * paces)
+            scales.append((norm, among, paces[:, None] * mixtures))
         return scales
 
     def _scale(self, energy: Matrix, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,10 +140,8 @@ class Forces:
 
     def _laws(self, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         """The currents and the charges at the projected snapshots."""
-        times, groups = (
-            self.study.times[self.study.few],
-            self.study.laws.in_runs(groups, self._runs),
-        )
+        times = self.study.times[self.study.few]
+        groups = self.study.laws.in_runs(groups, self._runs)
         with np.errstate(all="ignore"):
             currents, charges = zip(*(law_values(g, self._Z, times) for g in groups), strict=True)
         return np.vstack(currents), np.vstack(charges)
@@ -158,9 +155,8 @@ class Forces:
         with np.errstate(all="ignore"):
             excess = abs(currents).sum(axis=0) / (_WILD * self.study.true_currents + 1e-300)
         is_usable = (abs(currents) < OVERFLOW).all(axis=0) & (abs(charges) < OVERFLOW).all(axis=0)
-        return np.asarray(
-            self.study.few_weights / np.maximum(np.where(is_usable, excess, np.inf), 1)
-        )
+        excess = np.where(is_usable, excess, np.inf)
+        return np.asarray(self.study.few_weights / np.maximum(excess, 1))
 
     def _values(self, slopes: Slopes, currents: np.ndarray, charges: np.ndarray) -> Part:
         """A row per device: its currents and charge rates in the runs, and its small signals.
