@@ -37,9 +37,9 @@ _FEWEST_GROUPS = 6  # A smaller model would grow too much by filling its last gr
 # So many times as many columns are tried after a miss. What rings gets the second factor, as far as
 # that stays within this share of the useful order.
 _BOLDEST, _BOLD_SHARE = (2.0, 5.0), 0.7
-# Other stimuli find up to a quarter more error in a line's model. So it is given so many times
+# Other stimuli may find somewhat more error in a line's model. So it is given so many times
 # the columns if it uses more than this share of the tolerance, which is cheaper than a second exam.
-_PADDING, _SPARE = 1.07, 0.8
+_PADDING, _SPARE = 1.07, 0.9
 _HARMLESS = 0.18  # of the tolerance: a resonance that changes by less may become a branch
 _KNEE = 2 / np.pi  # where the spectrum of an edge of half a period of the band's top falls off
 
@@ -101,7 +101,10 @@ class Search:
         most = (
             np.clip(_BOLD_SHARE * self.truth.useful / columns, *_BOLDEST) if rings else _BOLDEST[0]
         )
-        fewest = int(columns * np.clip(1.1 * excess, 1.2, most))
+        growth = 1.1 * excess
+        if self.truth.rings_beyond and rings:  # So near the end, too many cost more than a trial.
+            growth = np.sqrt(growth)
+        fewest = int(columns * np.clip(growth, 1.2, most))
         if rings:
             self.truth.widen_for(fewest, self.tol)
         elif not reference.one_peak:  # Matrices are measured within the band.
