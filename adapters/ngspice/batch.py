@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -127,7 +128,7 @@ class _Runner:
                     name="ngspice",
                     progress=_REACHED,
                     may_crash=True,
-                    allows_more=self._allows_more if self.budget else None,
+                    allows_more=partial(self._allows_more, raw) if self.budget else None,
                 )
             except TimeLimitError:
                 self._hand_over(raw)
@@ -135,10 +136,14 @@ class _Runner:
             has_failed = done.status or not raw.exists() or "aborted" in done.stderr
             return done, None if has_failed else raw.read_bytes()
 
-    def _allows_more(self, spent: float, reached: str | None) -> bool:
+    def _allows_more(self, raw: Path, spent: float, reached: str | None) -> bool:
         assert self.budget is not None
         is_whole = re.fullmatch(r"[\d.]+e[-+]\d\d", reached or "")  # It may be half written.
-        return self.budget.allows_more(spent, float(is_whole[0]) if is_whole else None)
+        if self.budget.allows_more(spent, float(is_whole[0]) if is_whole else None):
+            return True
+        if self.budget.suffices is not None:
+            self._hand_over(raw)
+        return self.budget.goes_on()
 
     def _hand_over(self, raw: Path) -> None:
         """ngspice writes as it goes, so a transient that was stopped is there up to that point."""

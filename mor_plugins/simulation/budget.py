@@ -7,7 +7,7 @@ other work on the machine does not lengthen, and hands over the start of a trans
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -26,6 +26,8 @@ class Budget:
 
     `clock` has the CPU seconds and the time reached whenever the simulator reported. An adapter
     that knows of it marks it as `is_heeded`, asks whether it `allows_more`, and fills `partial`.
+    Before it stops a run it may ask whether that `goes_on`, for `longest` seconds in all, since
+    what it has so far is not yet what `suffices`.
     """
 
     seconds: float = math.inf
@@ -34,6 +36,14 @@ class Budget:
     partial: Waveforms | None = None
     spent: float = 0.0
     is_heeded: bool = False
+    suffices: Callable[[Waveforms], bool] | None = None
+    longest: float = 0.0
+
+    def goes_on(self) -> bool:
+        if self.suffices is None or self.partial is None or self.suffices(self.partial):
+            return False
+        self.seconds, self.stop, self.suffices, self.partial = self.longest, None, None, None
+        return True
 
     def allows_more(self, spent: float, reached: float | None) -> bool:
         self.spent = spent

@@ -90,6 +90,17 @@ def test_ngspice_hands_over_what_it_ran_before_it_was_stopped(tmp_path, ngspice)
     assert start["v(a)"] == pytest.approx(np.sin(2e6 * np.pi * start.axis), abs=1e-6)
 
 
+def test_a_run_that_shows_too_little_goes_on_from_where_it_is(tmp_path, ngspice):
+    path = deck(tmp_path, "V1 a 0 SIN(0 1 1meg)", ".tran 1n 1", ".print tran v(a)")
+    ends = []
+    budget = Budget(0.2, suffices=lambda waves: ends.append(waves.axis[-1]), longest=0.6)
+    with within(budget), pytest.raises(mor.TimeLimitError):
+        mor.simulate(path, simulator="ngspice")
+    (first,), start = ends, budget.partial
+    assert start.axis[-1] > first
+    assert start["v(a)"] == pytest.approx(np.sin(2e6 * np.pi * start.axis), abs=1e-6)
+
+
 def test_a_hopeless_run_ends_after_a_share_of_its_time():
     def stopped_at(whole):
         budget = Budget(40.0, stop=1.0)

@@ -36,7 +36,7 @@ from netlist.errors import listed
 
 log = logging.getLogger(__name__)
 
-_FOR_ACTIVITY = 4.0  # times that are spent on a second run, if nothing happened in the first
+_FOR_ACTIVITY = 4.0  # times that the budget are spent on a run in which nothing has happened yet
 _BUSY = 4.0  # A budget may take this many times as long by the wall clock, on a busy machine.
 # One model is stopped once it has taken this many times as long as the original, and some seconds.
 _PATIENCE, _GRACE_SECONDS = 1.2, 2.0
@@ -262,12 +262,19 @@ class Outside:
         return run
 
     def _affordable(self, stimulus: Stimulus, finer: bool) -> Run:
-        run = self._as_far_as(self.original, stimulus, self._budget(stimulus), finer)
-        if not (finer or self.request.timeout or self.is_telling(run)):
+        budget, longest = self._budget(stimulus), _FOR_ACTIVITY * self.budget
+
+        def suffices(waves: Waveforms) -> bool:
+            run = Run(stimulus, stimulus, waves, budget)
+            return self.is_telling(run.until(rounded_down(run.end)))
+
+        if may_go_on := not (finer or self.request.timeout):
+            budget.suffices, budget.longest = suffices, longest
+        run = self._as_far_as(self.original, stimulus, budget, finer)
+        # Not every simulator can be asked to go on.
+        if may_go_on and budget.seconds < longest and not self.is_telling(run):
             log.info("little has happened so far: running the original for longer")
-            run = self._as_far_as(
-                self.original, stimulus, Budget(_FOR_ACTIVITY * self.budget), finer
-            )
+            run = self._as_far_as(self.original, stimulus, Budget(longest), finer)
         if not run.is_whole and (last := self._last_needed(run)):
             return run.until(min(_PAST_THE_LAST * last, run.end))
         return run
@@ -310,7 +317,7 @@ class Outside:
         deck = replace(deck, analyses=[analysis], probes=stimulus.watch.columns)
         if analysis.kind == "noise":
             deck = runnable_by(self.simulator, deck)
-        limit = self.request.timeout or _BUSY * budget.seconds
+        limit = self.request.timeout or _BUSY * max(budget.seconds, budget.longest)
         try:
             with within(budget):
                 waves = registry.simulator(self.simulator).run(deck, limit)[0]
