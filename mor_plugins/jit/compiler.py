@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import llvmlite
 import llvmlite.binding as llvm
 import numba
 from numba import types
@@ -26,6 +27,8 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+# Older versions put a function's attribute on its result, and then abort.
+_CAN_MARK = tuple(map(int, llvmlite.__version__.split(".")[:2])) >= (0, 50)
 _parts: list[Any] = []  # A type holds its function only weakly.
 _is_kept: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
@@ -83,7 +86,8 @@ class _Unfinished(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
-            if not function.is_declaration and b"alwaysinline" not in b"".join(function.attributes):
+            is_inlined = b"alwaysinline" in b"".join(function.attributes)
+            if _CAN_MARK and not (function.is_declaration or is_inlined):
                 function.add_function_attribute("noinline")
 
     def finalize(self) -> None:

@@ -37,6 +37,7 @@ Part = tuple[np.ndarray, np.ndarray]  # a column and a row for each device, whos
 class Forces:
     """The devices of `system`, which is the projection of the study's block on `basis`."""
 
+    @np.errstate(all="ignore")
     def __init__(self, study: Study, basis: np.ndarray, system: NonlinearSystem) -> None:
         self.study, self.basis, self.system = study, basis, system
         self.feeds = all_feeds(system.devices)
@@ -77,6 +78,7 @@ class Forces:
             np.concatenate([(F @ values).ravel() for F, values in parts]),
         )
 
+    @np.errstate(all="ignore")
     def parts(self, groups: Groups) -> list[Part]:
         """What the columns of the fit would be for other devices on the same states."""
         slopes = slopes_at(self.study, self._rests, groups)
@@ -142,8 +144,7 @@ class Forces:
         """The currents and the charges at the projected snapshots."""
         times = self.study.times[self.study.few]
         groups = self.study.laws.in_runs(groups, self._runs)
-        with np.errstate(all="ignore"):
-            currents, charges = zip(*(law_values(g, self._Z, times) for g in groups), strict=True)
+        currents, charges = zip(*(law_values(g, self._Z, times) for g in groups), strict=True)
         return np.vstack(currents), np.vstack(charges)
 
     def _tamed(self, currents: np.ndarray, charges: np.ndarray) -> np.ndarray:
@@ -152,8 +153,7 @@ class Forces:
         An error of 0.3 V in a snapshot makes a junction's current 100,000 times too large, where
         the model itself would settle at the true one. Such a snapshot must not outweigh the rest.
         """
-        with np.errstate(all="ignore"):
-            excess = abs(currents).sum(axis=0) / (_WILD * self.study.true_currents + 1e-300)
+        excess = abs(currents).sum(axis=0) / (_WILD * self.study.true_currents + 1e-300)
         is_usable = (abs(currents) < OVERFLOW).all(axis=0) & (abs(charges) < OVERFLOW).all(axis=0)
         excess = np.where(is_usable, excess, np.inf)
         return np.asarray(self.study.few_weights / np.maximum(excess, 1))
