@@ -348,3 +348,18 @@ def test_small_signals_hold_at_every_bias_in_the_range(tmp_path, ngspice):
     for volts in 0.5, 0.9, 1.4:
         sweep = cards.format(f"DC {volts} AC 1", "ac") + ".ac dec 5 10 15k"
         assert case.verify(sweep, simulator="ngspice").error < 3e-3
+
+
+def test_a_table_has_the_round_corners_that_ngspice_gives_it(tmp_path, ngspice):
+    table = "G{k} {node} 0 TABLE {{v({node})}} = (0,0) (1,0) (1.5,100u) (3,150u)"
+    case = Case(tmp_path, "a b", line("n", "a", "b", N, 3e3, 5e-11, table))
+    cards = "V1 s 0 PULSE(0 3 10n 20n 20n 200n 1)\nRs s a 50\nRl b 0 10k\n.tran 1n 400n"
+    case.reduce(cards + "\n.print tran v(b)", "pod-ecsw", tol=1e-3)
+    assert case.error(cards, "v(b)") < 1e-3
+
+
+@pytest.mark.parametrize("own", ["", " m=2"])
+def test_a_header_warns_against_a_multiplier_that_ngspice_would_misapply(tmp_path, own):
+    case = Case(tmp_path, "a b", line("n", "a", "b", N, 1e3, 1e-9, "Rg{k} {node} 0 1meg" + own))
+    assert case.reduce("V1 a 0 SIN(0 1 1meg)\n.tran 10n 2u\n.print tran v(b)").replaced
+    assert ("limit: do not call it with m=" in case.small.read_text()) == bool(own)

@@ -33,4 +33,5 @@ def test_the_error_by_its_own_swing_decides(gain, is_named):
     run = overlay("a ramp", full, model)
     assert run.error < 1e-2
     said = [text.partition(":")[0] for text in quiet_misses(block, [run], 1e-2)]
-    assert said == ["v(b) is quiet, and errs by 2.0e-01 of its own swing"] * is_named
+    text = "v(b) is quiet in some .tran runs, and errs by 2.0e-01"
+    assert said == [f"{text} of its own swing there"] * is_named

@@ -72,6 +72,7 @@ def describe(block: BlockResult, parameters: Mapping[str, float] | None = None) 
     for pins, (low, high) in {**block.ranges, **block.differences}.items():
         fields.append(f"valid range: v({pins}) from {low:.6g} to {high:.6g} V")
     fields += [f"limit: {text}" for text in block.facts.get("limits", ())]
+    fields += [f"limit: {text}" for text in block.facts.get("cautions", ())]
     if not (block.ranges or "limits" in block.facts):
         fields.append("valid range: " + ("linear model" if _is_linear(block) else "not recorded"))
     if block.band:

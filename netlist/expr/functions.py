@@ -16,6 +16,8 @@ Function = Callable[..., Expr]
 # Drawn anew for each run. They evaluate to their nominal value.
 RANDOM = frozenset({"agauss", "gauss", "aunif", "unif", "mc", "flat"})
 
+_ROUNDED = 0.1  # of the shorter line at a corner of a TABLE, on either side of it
+
 
 def fold(op: str, operands: Sequence[Expr]) -> Expr:
     """A sum or product. A long one is a balanced tree, which keeps recursion shallow."""
@@ -48,7 +50,7 @@ def _expression_polynomial(count: Expr, *rest: Expr) -> Expr:
     return polynomial(rest[: int(count.value)], rest[int(count.value) :], ordered=True)
 
 
-def _interpolate(x: Expr, *flat: Expr, clamp: bool) -> Expr:
+def _interpolate(x: Expr, *flat: Expr, clamp: bool, rounded: bool = False) -> Expr:
     if len(flat) % 2 or len(flat) < (2 if clamp else 4):
         raise InputError("a table needs pairs of values")
     points = list(zip(flat[::2], flat[1::2], strict=True))
@@ -62,7 +64,9 @@ def _interpolate(x: Expr, *flat: Expr, clamp: bool) -> Expr:
         for (x0, y0), (x1, y1) in itertools.pairwise(points)
         if x0 != x1
     ]
-    if clamp or not pieces:
+    if rounded and 0 < len(pieces) == len(points) - 1:
+        pieces = _with_round_corners(x, points)
+    elif clamp or not pieces:
         pieces = [points[0], *pieces, points[-1]]
 
     def search(part: Sequence[tuple[Expr, Expr]]) -> Expr:
@@ -72,6 +76,20 @@ def _interpolate(x: Expr, *flat: Expr, clamp: bool) -> Expr:
         return call("if", call("lt", x, part[half][0]), search(part[:half]), search(part[half:]))
 
     return search(pieces)
+
+
+def _with_round_corners(x: Expr, points: Sequence[tuple[Expr, Expr]]) -> list[tuple[Expr, Expr]]:
+    """Where each piece starts, and its value. A parabola joins each two lines, as in ngspice."""
+    widths = [x1 - x0 for (x0, _), (x1, _) in itertools.pairwise(points)]
+    slopes = [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in itertools.pairwise(points)]
+    widths, slopes = [widths[0], *widths, widths[-1]], [ZERO, *slopes, ZERO]
+    pieces = [points[0]]
+    for k, (corner, y) in enumerate(points):
+        reach = _ROUNDED * call("min", widths[k], widths[k + 1])
+        bend, past = (slopes[k + 1] - slopes[k]) / (4 * reach), x - (corner - reach)
+        pieces.append((corner - reach, y - slopes[k] * reach + (slopes[k] + bend * past) * past))
+        pieces.append((corner + reach, y + slopes[k + 1] * (x - corner)))
+    return pieces
 
 
 def _not(a: Expr) -> Expr:
@@ -208,6 +226,7 @@ _COMMON: dict[str, Function] = {
     "pwl": lambda x, *points: _interpolate(x, *points, clamp=False),
     "table": lambda x, *points: _interpolate(x, *points, clamp=True),
     "tbl": lambda x, *points: _interpolate(x, *points, clamp=True),
+    "table card": lambda x, *points: _interpolate(x, *points, clamp=True),
     "poly": _expression_polynomial,
     "agauss": lambda nominal, variation, sigma=None, count=None: nominal,
     "gauss": lambda nominal, variation=None, sigma=None, count=None: nominal if variation else ZERO,
@@ -245,7 +264,10 @@ _XYCE: dict[str, Function] = {
 _DIFFERENCES: dict[str, dict[str, Function]] = {
     # ngspice has one evaluator for parameters and another for behavioural sources.
     "ngspice": {"pow": lambda a, b: a**b},
-    "ngspice source": {"pwr": _signed_power},
+    "ngspice source": {
+        "pwr": _signed_power,
+        "table card": lambda x, *points: _interpolate(x, *points, clamp=True, rounded=True),
+    },
     "ltspice": _LTSPICE,
     "pspice": {},
     "hspice": _HSPICE,

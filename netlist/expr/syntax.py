@@ -176,8 +176,8 @@ class _Parser:
         if kind == "signal":
             return int(word)
         if kind == "name":
-            if word == "table" and self.peek() == "{":
-                return self.table()
+            if word in ("table", "tbl") and self.peek() == "{":
+                return self.table("table card" if word == "table" else word)
             if not juxtaposed and self.accept("("):
                 return self.application(word)
             self.names.add(word)
@@ -220,12 +220,12 @@ class _Parser:
         self.depth -= 1
         return value
 
-    def table(self) -> Syntax:
+    def table(self, function: str) -> Syntax:
         """TABLE {x} = (x1, y1) (x2, y2) ..."""
         self.functions.add("table")
         args = [self.listed()]
         self.accept("=")
-        return Apply("table", (*args, *self.points()))
+        return Apply(function, (*args, *self.points()))
 
     def points(self) -> list[Syntax]:
         """A table's values, which spaces, commas or brackets separate."""

@@ -50,7 +50,7 @@ def parse_controlled(kind: str, text: str, dialect: str) -> Spec:
     sensed = f"{letter}({','.join(names)})"
     if pwl or ("table" in pairs and not (head or poly)):
         return _expression(
-            kind, f"table {{{sensed}}} {head or pairs.pop('table', '')}", pairs, dialect
+            kind, f"tbl {{{sensed}}} {head or pairs.pop('table', '')}", pairs, dialect
         )
     if head and not poly:
         refuse_decimal_comma(head)

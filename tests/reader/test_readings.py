@@ -206,3 +206,11 @@ def test_behavioural_sources_are_reduced_under_a_multiplier(ngspice, ngspice_dia
         assert "B14 " not in text
         small, full = (in_ngspice(ngspice, tmp_path, b)["i(v1)"] for b in (f"*{text}", body))
         assert small == pytest.approx(full, abs=1e-3 * np.ptp(full))
+
+
+def test_a_tables_corners_are_those_of_ngspice(tmp_path, ngspice):
+    cards = "V1 a 0 0\nE1 b 0 TABLE {v(a)} = (0,1) (1,0) (3,4) (3.5,2) (6,3)\nR1 b 0 1"
+    cards += "\n.options reltol=1e-9 vntol=1e-12"
+    (deck := tmp_path / "t.cir").write_text(f"*\n{cards}\n.dc v1 -1 7 0.02\n.print dc v(b)\n.end\n")
+    ours, theirs = (mor.simulate(deck, simulator=x)[0]["v(b)"] for x in ("builtin", "ngspice"))
+    assert ours == pytest.approx(theirs, abs=1e-6)

@@ -27,6 +27,8 @@ from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.exam.windows import Run
 from mor_plugins.flow.request import MEAS
+from mor_plugins.flow.split import Block
+from mor_plugins.flow.split.groups import scales_oddly
 from mor_plugins.flow.stimuli.given import Given
 from mor_plugins.flow.stimuli.stimulus import Stimulus
 from mor_plugins.flow.stimuli.watch import not_occurring, require_a_result
@@ -34,10 +36,14 @@ from mor_plugins.measure.port_exam import PortExam
 from mor_plugins.results import BlockResult, Overlay
 from mor_plugins.results.layout import quantity
 from mor_plugins.systems.box import in_words
+from netlist.deck import Deck
 from netlist.expr.live import TEMPERATURE, Point
 
 log = logging.getLogger(__name__)
 
+_OWN_M = (
+    "do not call it with m=, which ngspice applies to some of the original's cards in another way"
+)
 _EXAGGERATED = 1.1  # times its error in the whole run is the most that a short window may show
 
 
@@ -116,6 +122,8 @@ class Exam:
                 self._at_ports(k, model, band, attempt, verdict)
             if self.given.request.noise:
                 self.noise.examine(k, model, bands[k], own, verdict)
+            if _has_own_multipliers(blocks[k], self.given.split.deck):
+                verdict.limits.setdefault(k, []).append(_OWN_M)
         verdict.notes += self.points.remarks()
         verdict.skipped(None, *scope.unexamined(self.given.split.bench or self.given.split.deck))
         return verdict
@@ -257,6 +265,11 @@ class Exam:
         verdict.findings += [examined_at({}), *self.points.of_pins(k, examined_at, attempt)]
         if not block.sites and verdict.error <= (self.given.request.tol or 0.0):
             examine_edges(self.inside, k, model, band, verdict)
+
+
+def _has_own_multipliers(block: Block, deck: Deck) -> bool:
+    is_callable = block.scope is not deck.top and deck.dialect.startswith("ngspice")
+    return is_callable and any(scales_oddly(card, deck.dialect) for card in block.cards)
 
 
 def _at(values: Mapping[str, float]) -> str:

@@ -14,14 +14,14 @@ _AUDIBLE = 1e-6  # of the largest voltage's swing: below this, a pin shows littl
 
 def quiet_misses(block: Block, overlays: Iterable[Overlay], tol: float) -> list[str]:
     """A sentence for each pin that a later bench could not probe by itself."""
-    worst: dict[str, float] = {}
+    worst: dict[str, tuple[float, str]] = {}
     for overlay in overlays:
         for pin, error in _by_own_swing(block, overlay):
-            worst[pin] = max(worst.get(pin, 0.0), error / overlay.slack)
+            worst[pin] = max(worst.get(pin, (0.0, "")), (error / overlay.slack, overlay.full.kind))
     return [
-        f"v({pin}) is quiet, and errs by {error:.1e} of its own swing: if it matters, reduce in a "
-        "bench that probes it alone"
-        for pin, error in worst.items()
+        f"v({pin}) is quiet in some .{kind} runs, and errs by {error:.1e} of its own swing there: "
+        "if that matters, reduce in a bench that probes it alone"
+        for pin, (error, kind) in worst.items()
         if error > PORT_SLACK * tol
     ]
 

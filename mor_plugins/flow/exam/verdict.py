@@ -112,7 +112,7 @@ class Verdict:
             facts["unseen_error"] = max(unseen)
             notes.append(f"error {max(own):.1e} on the given stimuli, {max(unseen):.1e} on others")
         if limits := self.limits.get(k):
-            facts["limits"], notes = limits, notes + limits
+            facts["limits" if k in self.regions else "cautions"], notes = limits, notes + limits
         analyses = [each.stimulus.analysis for each in mine if each.is_own and each.stimulus]
         region = self.regions.get(k)
         return replace(

@@ -181,7 +181,7 @@ class Grouper:
         if scope in self._nested:
             kept = dict.fromkeys(cards, NESTED)
         elif scope in self._multiplied:
-            odd = (card for card in cards if _scales_oddly(card, self.deck.dialect))
+            odd = (card for card in cards if scales_oddly(card, self.deck.dialect))
             kept = dict.fromkeys(odd, MULTIPLIED) | kept
         if self._obstacle or (scope is not self.deck.top and _has_unread_file(scope)):
             kept = dict.fromkeys(cards, self._obstacle or UNREAD) | kept
@@ -349,7 +349,7 @@ def _has_unread_file(scope: Scope) -> bool:
     return any(card.opaque and card.kind in (".include", ".lib") for card in scope.cards)
 
 
-def _scales_oddly(card: Card, dialect: str) -> bool:
+def scales_oddly(card: Card, dialect: str) -> bool:
     """Under a call's `m=`, ngspice drops a card's own `m=` and senses the current of all copies.
 
     Version 39 also skips a B.
