@@ -127,3 +127,20 @@ def test_moved_devices_beat_real_ones_and_stay_passive(tmp_path, ngspice, monkey
         for s in 0, 1e6j, 1e9j:
             Y = admittance(model, s, volts)
             assert np.linalg.eigvalsh(Y + Y.conj().T).min() > -1e-9 * abs(Y).max()
+
+
+def test_ngspice_starts_on_a_model_whose_devices_store_most_of_the_charge(tmp_path, ngspice):
+    nodes, cards = ["a", *(f"n{k}" for k in range(1, 60)), "b"], []
+    for k, node in enumerate(nodes[1:]):
+        cards += [f"R{k} {nodes[k]} m{k} 0.5", f"L{k} m{k} {node} 2n"]
+        cards += [f"C{k} {node} 0 Q='1p*(0.3*v({node})+1.5*tanh(v({node})/1.5))'"]
+        cards += [f"Rb{k} {node} k{k} 2k", f"Cb{k} k{k} 0 0.3p"]
+    case, load = Case(tmp_path, "a b", cards), "\nRs s a 50\nRl b 0 50\n.print tran v(a)\n"
+    pulse = f"V1 s 0 PULSE(0 4 1n 6n 6n 20n 60n){load}.tran 0.1n 60n"
+    model = case.reduce(pulse, "pod-ecsw", order=22, samples=8).blocks[0].model
+    # Equations that are nearly equal made KLU lose the first steps, in about one bench of six.
+    stored = model.system.jacobians(np.zeros(model.system.order))[0].toarray()[2:, 2:]
+    assert np.linalg.cond(stored / abs(stored).max(axis=1, keepdims=True)) < 1e5
+    for bias in np.linspace(1, 3, 6):
+        sine = f"V1 s 0 SIN({bias} 1 50meg){load}.tran 0.1n 5n\n.options klu"
+        assert case.error(sine, "v(a)", "1e-4") < 2e-2

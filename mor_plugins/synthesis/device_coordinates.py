@@ -40,6 +40,10 @@ def at_devices(system: NonlinearSystem, p: int) -> NonlinearSystem | None:
     W[block] = np.median(capacitances) * (arguments[:, modes] / capacitances).T
     E[block] = np.median(capacitances) * np.eye(len(modes))
     moved, devices = system.project(V, W), []
+    # Where the devices store far more than E does, its inverse makes the equations nearly equal.
+    stored = dense(moved.jacobians(np.zeros(system.order))[0])[block]
+    if not (np.isfinite(stored).all() and np.linalg.cond(stored) < _WORST_CONDITION**2):
+        return None
     for group in moved.devices:
         reads = tuple(map(_cleaned, group.reads))
         devices.append(replace(group, reads=reads, feeds=_cleaned_both_ways(group.feeds)))
