@@ -363,3 +363,23 @@ def test_a_header_warns_against_a_multiplier_that_ngspice_would_misapply(tmp_pat
     case = Case(tmp_path, "a b", line("n", "a", "b", N, 1e3, 1e-9, "Rg{k} {node} 0 1meg" + own))
     assert case.reduce("V1 a 0 SIN(0 1 1meg)\n.tran 10n 2u\n.print tran v(b)").replaced
     assert ("limit: do not call it with m=" in case.small.read_text()) == bool(own)
+
+
+@pytest.mark.parametrize("is_deaf", [True, False])
+def test_a_supply_whose_ripple_a_model_gets_wrong_is_named(tmp_path, is_deaf):
+    """Femtofarads to the supply are nothing to the signal, yet they are all that carries ripple."""
+    model, diode = junctions(1e-9, 5)
+    body = [*model, *line("n", "a", "b", 5, 1e3, 0.0, diode), "Cup n3 vdd 1f"]
+    cards = (
+        "V1 s 0 PULSE(1 2 1u 1u 1u 3u 1)\nRs s a 100\nVd vdd 0 5\n.tran 50n 8u\n.print tran v(b)"
+    )
+
+    def without_it(block, goal):
+        """The block itself, with or without its linear capacitor."""
+        E = block.system.E * (not is_deaf)
+        return replace(block, system=replace(block.system, E=E))
+
+    with registry.temporarily(mor.Reducer("deaf", mor.Multiport, without_it, picks_order=True)):
+        (case := Case(tmp_path, "a b vdd", body)).reduce(cards, "deaf", tol=1e-2)
+    named = "limit: the response to ripple on vd errs by 1.0e+00"
+    assert (named in case.small.read_text()) == is_deaf

@@ -23,6 +23,7 @@ from mor_plugins.flow.exam.noise import NoiseExam
 from mor_plugins.flow.exam.outside import Outside
 from mor_plugins.flow.exam.points import Points
 from mor_plugins.flow.exam.quiet_pins import quiet_misses
+from mor_plugins.flow.exam.supplies import ripple_misses
 from mor_plugins.flow.exam.texts import Text
 from mor_plugins.flow.exam.verdict import Finding, Verdict
 from mor_plugins.flow.exam.windows import Run
@@ -118,6 +119,8 @@ class Exam:
                 if tol := self.given.request.tol:
                     runs = [each.overlay for each in verdict.findings if each.block is None]
                     verdict.limits[k] = quiet_misses(blocks[k], runs, tol)
+                    if (band := bands[k]) and verdict.error <= tol:
+                        verdict.limits[k] += ripple_misses(self.inside, k, model, band, tol)
             elif (band := bands[k]) is not None:
                 self._at_ports(k, model, band, attempt, verdict)
             if self.given.request.noise:

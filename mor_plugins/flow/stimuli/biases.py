@@ -26,6 +26,10 @@ def is_large(given: Given) -> bool:
     return sum(block.model.order for block in given.blocks) > _LARGE
 
 
+def coarse_grid(band: Band) -> np.ndarray:
+    return np.geomspace(*band, int(_PER_DECADE * np.log10(band[1] / band[0])) + 2)
+
+
 def points_within(seen: Outcome, region: Region, places: Places) -> np.ndarray:
     """Which points of a static run keep every use of a block in its region."""
     return np.flatnonzero(np.all([region.contains(seen.volts(pins)) for pins in places], axis=0))
@@ -43,7 +47,7 @@ def biased_sweeps(
     heights = sum(seen.volts(pins)[:, points].sum(axis=0) for pins in places)
     wanted = np.min(heights) + np.ptp(heights) * np.array(_SHARES)
     nearest = dict.fromkeys(points[abs(heights - wanted[:, None]).argmin(axis=1)].tolist())
-    grid = np.geomspace(*band, int(_PER_DECADE * np.log10(band[1] / band[0])) + 2)
+    grid = coarse_grid(band)
     return [
         around.small_signal_at(levels, levels.times[k], turn, grid)
         for turn, k in enumerate(nearest)

@@ -129,13 +129,13 @@ class Variations:
         stimulus = replace(self.base, name=FASTEST_EDGES, watch=self._phasors)
         return replace(stimulus, analysis=tran, sources=sources, slack=UNASKED_SLACK)
 
-    def small_signals(self, frequencies: np.ndarray) -> list[Stimulus]:
-        """A sweep from each signal source, about the operating point. An `.ac` keeps its own."""
+    def small_signals(self, frequencies: np.ndarray, names: Sequence[str] = ()) -> list[Stimulus]:
+        """A sweep from each signal source, or each of `names`. An `.ac` keeps its own sources."""
         if isinstance(self.base.analysis, Ac):
             name, sweep = ".ac over the whole band", Ac(tuple(frequencies))
             return [replace(self.base, name=name, analysis=sweep, slack=UNASKED_SLACK)]
         drawn = []
-        for driven in self.signals[:_MOST_AC_RUNS]:
+        for driven in (names or self.signals)[:_MOST_AC_RUNS]:
             sources = {
                 x.name: replace(self._off_corners(x.source, x.name), ac=float(x.name == driven))
                 for x in self.outside.sources
