@@ -29,6 +29,9 @@ STORING, CONDUCTING = range(2)
 
 _LARGEST_MULTIPLIER = 1e7  # in an elimination: beyond it, the old pivots lose too many digits
 _CONVERGED = 0.03  # of the tolerance, so that what Newton leaves is not taken for a step's error
+# The first step is mostly that of the linear part, which even old factors get right. The next one
+# then looks like a fast contraction, while the devices' share may shrink no faster than this.
+_LEAST_RATE = 0.1
 _SAME_ALPHA = 1e-9  # Steps of one length differ by the rounding of the time.
 _INFINITE_BITS = np.float64(np.inf).view(np.int64)  # Beyond them lies NaN.
 
@@ -286,7 +289,8 @@ def newton(
         if last_norm == np.inf:
             remaining = norm if fresh or norm < 1e-7 else np.inf
         else:
-            remaining = norm * rate / (1 - rate) if rate < 0.5 else norm if fresh else np.inf
+            sure = rate if fresh else max(rate, _LEAST_RATE)
+            remaining = norm * sure / (1 - sure) if rate < 0.5 else norm if fresh else np.inf
         if not limited and (remaining < _CONVERGED or (fresh and rate > 0.5)):
             moved = _extrapolate(net, x)
             # Round-off in a branch current can stall the norm after the devices have settled.
