@@ -114,7 +114,9 @@ def test_a_short_bench_gives_a_model_that_holds_down_to_dc(tmp_path, ngspice):
 def test_rails_that_only_rose_together_are_claimed_only_together(tmp_path, ngspice):
     model, diode = junctions(1e-8, N)
     rails = [*line("p", "a", "c", N, 5, 1e-7, diode), *line("q", "b", "d", N, 5, 1e-7, diode)]
-    clamps = [f"Dx{k} p{k} q{k} clamp" for k in range(5, N, 10)] + [".model clamp d(n=2 rs=2)"]
+    clamps = [f"Dx{k} p{k} q{k} clamp" for k in range(5, N, 10)] + [
+        ".model clamp d(is=1e-20 n=2 rs=2)"
+    ]
     case = Case(tmp_path, "a b c d", [*model, *rails, *clamps])
 
     def cards(second):

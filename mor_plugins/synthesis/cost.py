@@ -19,13 +19,13 @@ from netlist.expr import Call, walk
 NANOSECONDS = {
     "conductors": 25.0,
     "controlled": 10.0,
-    "reactive": 80.0,
+    "reactive": 53.0,
     "couplings": 35.0,
     "drives": 40.0,
-    "junctions": 255.0,
-    "operations": 49.0,
-    "unknowns": 79.0,
-    "updates": 2.0,
+    "junctions": 195.0,
+    "operations": 44.0,
+    "unknowns": 53.0,
+    "updates": 1.6,
 }
 _DEVICE_NANOSECONDS = 3000.0  # of a BSIM4 transistor
 
