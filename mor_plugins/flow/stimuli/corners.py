@@ -127,13 +127,14 @@ class Tour:
         points = np.linspace(0, times[-1], max(2 * len(times) - 1, _CORNERS // 2 + 1))
         return replace(self._driven("at DC", shapes, Tran(1.0, times[-1])), times=tuple(points))
 
-    def in_time(self, edge: float, together: bool = False) -> Stimulus:
+    def in_time(self, edge: float, together: bool = False, first: int = 0) -> Stimulus:
         """Edges without corners, whose spectrum would reach beyond any band.
 
-        With `together`, it ends by moving all pins from their lowest to their highest, and back.
+        It starts at the corner of the number `first`. With `together`, it ends by moving all pins
+        from their lowest to their highest, and back.
         """
         count = self.corners.shape[1]
-        path = self.corners[:, np.arange(min(count + 1, _CORNERS_IN_TIME)) % count]
+        path = self.corners[:, (first + np.arange(min(count + 1, _CORNERS_IN_TIME))) % count]
         if together:
             sums = self.corners.sum(axis=0)
             path = np.hstack([path, self.corners[:, [sums.argmin(), sums.argmax(), sums.argmin()]]])
@@ -146,6 +147,14 @@ class Tour:
             shapes.append(Formula(total))
         tran = Tran(edge / 10, 2 * edge * (path.shape[1] - 1))
         return self._driven(f"with {quantity(edge, 's', 2)} edges", shapes, tran)
+
+    def farthest_apart(self, at_rest: Outcome) -> list[int]:
+        """The two corners whose currents differ most in a run of `at_rest`."""
+        waves, count = at_rest.waveforms, self.corners.shape[1]
+        amperes = np.array([column for name, column in waves.columns.items() if name[0] == "i"])
+        amperes = amperes[:, np.linspace(0, len(waves.axis) - 1, count).round().astype(int)]
+        gaps = np.linalg.norm(amperes[:, :, None] - amperes[:, None], axis=0)
+        return list(dict.fromkeys(divmod(int(gaps.argmax()), count)))
 
     def _driven(self, how: str, shapes: Sequence[Shape], tran: Tran) -> Stimulus:
         sources = {

@@ -111,8 +111,11 @@ class Drawn:
         box = self.given.box(static := tour.at_rest())
         resting = self._prepared(map(static.at, box.corners(2, self._rng)) if box else [static])
         edges = tour_edges(edge, self._seen(resting[0])) if resting and not box else [edge]
-        moving = self._prepared(tour.in_time(x, together=x == edges[0]) for x in edges)
-        self.scenarios += moving + resting
+        # A slow mode keeps its first state throughout a fast tour, so that starts at both extremes.
+        first, *others = tour.farthest_apart(self._seen(resting[0])) if edges[1:] else [0]
+        moving = [tour.in_time(edge, True, first), *(tour.in_time(edge, first=k) for k in others)]
+        moving += [tour.in_time(slower) for slower in edges[1:]]
+        self.scenarios += self._prepared(moving) + resting
 
     def _prepared(self, stimuli: Iterable[Stimulus]) -> list[Scenario]:
         return self.bench.prepare([Scenario(each, self.given) for each in stimuli])
