@@ -29,6 +29,7 @@ _WORTHWHILE = 0.97  # of the best cost so far: a smaller gain is not worth a sim
 _FEWER_DEVICES = 0.75  # of a sample that passes are tried next
 _MORE_DEVICES = 1.1, 1.5  # the least and the most growth from a sample that fails to the next
 _NEGLIGIBLE = 2e-6  # seconds in a step: half of what ngspice takes with no circuit at all
+_MANY_DEVICES = 0.6  # for each state: with fewer, a state more costs what it could save
 _NEAR = 10  # times the tolerance: from here on, an error may be that of the sample
 _AMPLE = 0.1  # of the tolerance: what a sample of plenty may add to the error, by its own fit
 _CLOSER_FIT = 10  # The fit is made this much closer when more devices are tried.
@@ -65,7 +66,7 @@ def cheapest(study: Study, goal: Goal, tol: float) -> Candidate | None:
     while search.has_closer_fit and lowest > study.fixed and search.thin_out(lowest - 1):
         lowest -= 1
     # A state more may save several devices.
-    while not (search.exhausted or search.is_negligible):
+    while not (search.exhausted or search.is_negligible) and search.has_many_devices:
         lowest += max(1, lowest // 10)
         if not search.thin_out(lowest):
             break
@@ -89,6 +90,7 @@ class _Search:
         self.improved = self.exhausted = False
         self.last_error = np.inf  # of the last model tried, and `_order_error` of the last order
         self._fit_tol, self._order_error = tol, np.inf
+        self._price_per_cube = np.inf
         self._projections: dict[int, Projection] = {}
         self._errors: dict[tuple[int, int, bool], float] = {}
 
@@ -100,6 +102,11 @@ class _Search:
     def is_negligible(self) -> bool:
         """Whether no cheaper model than the best so far would run noticeably faster."""
         return self.closest is not None and self.closest.cost <= _NEGLIGIBLE
+
+    @property
+    def has_many_devices(self) -> bool:
+        model = self.closest.model if self.closest else self.study.block
+        return model.system.device_count > _MANY_DEVICES * model.order
 
     @property
     def has_closer_fit(self) -> bool:
@@ -150,7 +157,7 @@ class _Search:
         except UnsupportedError:
             return False
         is_seeking = self.closest_error > self.tol
-        if is_seeking and self._price(order, count // 3) > self.goal.budget:
+        if is_seeking and self._is_too_dear(order, count // 3):
             self.exhausted = True
             return False
         self._order_error = self._error(order, count)
@@ -213,6 +220,14 @@ class _Search:
         self.exhausted |= not self.study.spans(order)
         return self._projections[order]
 
+    def _is_too_dear(self, order: int, count: int) -> bool:
+        """A price takes time to find, and grows no faster than the cube of the unknowns."""
+        unknowns = self._projection(order).system.order + count + 1
+        if self._price_per_cube * unknowns**3 < self.goal.budget / 2:
+            return False
+        self._price_per_cube = (price := self._price(order, count)) / unknowns**3
+        return price > self.goal.budget
+
     def _price(self, order: int, count: int) -> float:
         projection = self._projection(order)
         model = projection.weighted(projection.sample(count, refine=False))
@@ -228,7 +243,7 @@ class _Search:
         """Moving the devices takes time, and gains little where they are plenty."""
         if (key := (order, count, moves)) not in self._errors:
             projection = self._projection(order)
-            sample, enough = projection.sample(count), _AMPLE * self._fit_tol
+            sample, enough = projection.sample(count, refine=moves), _AMPLE * self._fit_tol
             model = projection.tuned(sample, enough) if moves else projection.weighted(sample)
             model = self._lightened(model)
             error = self._errors[key] = self.goal.measure(model)
