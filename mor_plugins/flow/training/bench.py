@@ -25,7 +25,6 @@ from netlist.analyses import Ac
 log = logging.getLogger(__name__)
 
 _JUNCTION_VOLTS = 0.025  # The response to a sweep is scaled to move no junction by more than this.
-_COARSEST = 1e-3  # tolerance of a nonlinear run: candidates take its steps, so their errors cancel
 _MOST_FREQUENCIES = 40  # of such a sweep
 
 
@@ -60,9 +59,6 @@ class Bench:
     def __init__(self, originals: Sequence[Multiport], request: Request) -> None:
         self.originals, self.request = list(originals), request
         self._keeps_states = not all(block.is_linear for block in originals)
-        self._rtol = request.rtol
-        if self._keeps_states and request.tol:
-            self._rtol = max(request.rtol, min(request.tol / 3, _COARSEST))
         self._runs: dict[Scenario, Reference | SimulationError] = {}
 
     def prepare(self, scenarios: Sequence[Scenario], states: bool = False) -> list[Scenario]:
@@ -77,7 +73,7 @@ class Bench:
             _Job(
                 s.stimulus.portable,
                 closed,
-                self._rtol,
+                request.rtol,
                 states,
                 request.simulator,
                 request.timeout,
@@ -130,7 +126,7 @@ class Bench:
 
     def overlay(self, scenario: Scenario, models: Sequence[Multiport]) -> Overlay:
         full = self.reference(scenario).outcome
-        return scenario.stimulus.tried_on(scenario.close(models)[0], full, self._rtol)
+        return scenario.stimulus.tried_on(scenario.close(models)[0], full, self.request.rtol)
 
     def _stateless(self, scenario: Scenario) -> bool:
         run = self._runs[scenario]
