@@ -75,7 +75,8 @@ def compile_laws(groups: Sequence[Devices]) -> Laws:
 def law_values(group: Devices, X: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The currents and the charges, with a row for each device and a column for each of X."""
     count, law = len(group), group.law
-    if count * X.shape[1] < _WORTH_A_TAPE:
+    # A tape holds one value of each parameter, but a live one may have another in each column.
+    if count * X.shape[1] < _WORTH_A_TAPE or any(np.ndim(v) > 1 for v in group.params.values()):
         return group.evaluate(law.current, X, times), group.evaluate(law.charge, X, times)
     inputs, first = {argument(k).name: k * count for k in range(law.arity)}, law.arity * count
     builder, (current, charge) = TapeBuilder(first + 2 * count), _current_and_charge(group)
