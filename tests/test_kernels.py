@@ -127,6 +127,6 @@ def test_an_engine_that_was_sent_to_another_process_still_solves():
 def test_many_laws_may_have_other_parameters_in_each_column():
     rng, reads = np.random.default_rng(0), sp.eye_array(400, format="csr")
     gains = np.outer(rng.random(300), np.ones(400))
-    group = Devices(Law(Var("k") * X * X), (reads,), reads, {"k": gains})
+    group = Devices(Law(arity=1, current=Var("k") * X * X), (reads,), reads, {"k": gains})
     states = rng.standard_normal((400, 300))
     np.testing.assert_allclose(law_values(group, states, np.zeros(300))[0], gains.T * states**2)

@@ -7,6 +7,7 @@ import pytest
 from exam_cases import Case, line
 
 import mor_plugins as mor
+from mor_plugins import circuits
 from mor_plugins.errors import UnsupportedError
 from mor_plugins.flow.split import split
 from mor_plugins.methods.pod.condensation import without_series_nodes
@@ -144,3 +145,11 @@ def test_ngspice_starts_on_a_model_whose_devices_store_most_of_the_charge(tmp_pa
     for bias in np.linspace(1, 3, 6):
         sine = f"V1 s 0 SIN({bias} 1 50meg){load}.tran 0.1n 5n\n.options klu"
         assert case.error(sine, "v(a)", "1e-4") < 2e-2
+
+
+def test_auto_reduces_a_limit_cycle_at_its_nodes(tmp_path, ngspice):
+    path = circuits.write("fitzhugh_nagumo", tmp_path, 300)
+    reduction = mor.reduce(path, tol=1e-2)
+    assert reduction.method == "pod-nodal"
+    small = mor.write(reduction, tmp_path / "small.cir")
+    assert mor.verify(path, small, simulator="ngspice").error < 1e-2
