@@ -168,3 +168,10 @@ def test_a_vendors_table_with_a_bracket_too_many():
         "V1 7 0 2.5 | R1 3 0 1 | R2 a 0 1 | G1 0 a TABLE {V(7,3)} ((-1,-1)(0,0)(2,1))(3,5)) | .op"
     )
     assert run(cards)["v(a)"][0] == pytest.approx(3)
+
+
+def test_an_inductor_starts_from_its_initial_current_without_uic(tmp_path):
+    cards = "V1 a 0 4\nL1 a b 1m IC=0\nR1 b 0 2\nB1 c 0 V=V(b)*V(b)\nR2 c 0 1"
+    (deck := tmp_path / "l.cir").write_text(f"*\n{cards}\n.tran 10u 2m\n.print tran v(b)\n.end\n")
+    (run,) = mor.simulate(mor.read(deck, dialect="pspice"))
+    assert run["v(b)"] == pytest.approx(4 * (1 - np.exp(-2e3 * run.axis)), abs=2e-3)

@@ -43,7 +43,8 @@ class Engine:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.system, self._is_node)
+        # An initial condition clamps the current of an inductor too.
+        return Layout(self.system, self._is_node | (self.system.E.diagonal() != 0))
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy lays itself out again, since the kernels' arrays must share their memory."""
